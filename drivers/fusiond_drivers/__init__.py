@@ -1,0 +1,1 @@
+"""Bytes to typed samples. Nothing here knows of the filter."""

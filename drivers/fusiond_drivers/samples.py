@@ -1,0 +1,73 @@
+"""What the drivers yield. Every `t` is in seconds on the host's monotonic clock; None means unknown."""
+
+from msgspec import Struct
+
+Triple = tuple[float, float, float]
+Quaternion = tuple[float, float, float, float]
+
+
+class ImuSample(Struct, gc=False, tag="imu"):
+    t: float
+    gyro: Triple  # rad/s
+    accel: Triple  # specific force, m/s^2
+
+
+class MagSample(Struct, gc=False, tag="mag"):
+    t: float
+    field: Triple  # gauss
+
+
+class BaroSample(Struct, gc=False, tag="baro"):
+    t: float
+    pressure: float  # Pa
+
+
+class GnssFix(Struct, gc=False, tag="gnss"):
+    """One usable epoch. `t` is its arrival with the jitter removed: the receiver's latency is still in it."""
+
+    t: float
+    lat: float
+    lon: float
+    alt: float | None = None  # above mean sea level
+    vn: float | None = None
+    ve: float | None = None
+    vd: float | None = None
+    sigma_h: float | None = None  # m, an axis
+    sigma_v: float | None = None
+    sigma_speed: float | None = None
+    hdop: float | None = None
+    vdop: float | None = None
+    sats: int | None = None
+    quality: int = 1  # as in GGA: 1 plain, 2 differential, 3 PPS, 4 RTK fixed, 5 RTK float
+    three_d: bool = True  # on a 2-D fix, `alt` is the receiver's guess
+    cn0: float | None = None  # mean over the tracked satellites, dB-Hz
+    ellipsoid_height: float | None = None
+    time_of_day: float | None = None  # UTC seconds
+    utc: float | None = None  # Unix seconds
+
+
+class PoseSample(Struct, gc=False, tag="pose"):
+    t: float
+    position: Triple  # in the map's own scale
+    attitude: Quaternion  # camera to map
+    map: int | str = 0
+    tracking: bool = True
+    metric: bool = False
+
+
+class WheelSample(Struct, gc=False, tag="wheel"):
+    t: float
+    speed: float  # forward, signed
+
+
+AidSample = MagSample | BaroSample | GnssFix | PoseSample | WheelSample
+Sample = ImuSample | AidSample
+
+SENSOR_OF: dict[type, str] = {
+    ImuSample: "imu",
+    MagSample: "mag",
+    BaroSample: "baro",
+    GnssFix: "gnss",
+    PoseSample: "vslam",
+    WheelSample: "wheel",
+}

@@ -1,0 +1,225 @@
+"""The typed configuration. docs/configuration.md describes each key."""
+
+import datetime
+import difflib
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import msgspec
+import yaml
+from msgspec import Meta, Struct
+
+from fusiond.errors import InputError
+from fusiond.files import read_lines
+from fusiond_drivers.samples import Quaternion, Triple
+from fusiond_drivers.vectornav import commands
+
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5600"
+LONGEST_LATENCY_S = 1.2  # receivers reach 0.7 s; beyond this the output would be mostly prediction
+LONGEST_LEVER_ARM_M = 30.0  # a longer one was typed in centimetres or millimetres
+QUATERNION_NORM_TOLERANCE = 0.02  # lets [0.71, 0, 0, 0.71] pass
+
+Platform = Literal["rover", "uav", "handheld"]
+EstimatorName = Literal["robust", "mjls", "hdff", "ekf26"]
+Positive = Annotated[float, Meta(gt=0)]
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Imu(Section, frozen=True):
+    port: str | None = None
+    baud: int = 115200
+    rate: Annotated[int, Meta(gt=0)] = 100
+    rotation: Quaternion = (1.0, 0.0, 0.0, 0.0)
+    configure: bool = True
+    accel_range: Positive = 156.9  # m/s^2: a VN-100's 16 g
+    gyro_range: Positive = 34.9  # rad/s: a VN-100's 2000 deg/s
+
+
+class Mag(Section, frozen=True):
+    enabled: bool = True
+    hard_iron: Triple = (0.0, 0.0, 0.0)
+    soft_iron: tuple[Triple, Triple, Triple] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+
+
+class Baro(Section, frozen=True):
+    enabled: bool = True
+
+
+class Gnss(Section, frozen=True):
+    port: str | None = None
+    baud: Annotated[int, Meta(ge=4800, le=921600)] = 115200
+    rate: Annotated[int, Meta(ge=1, le=25)] = 10
+    latency: Annotated[float, Meta(ge=0, le=LONGEST_LATENCY_S)] = 0.1
+    lever_arm: Triple = (0.0, 0.0, 0.0)
+    configure: bool = True
+
+
+class Vslam(Section, frozen=True):
+    endpoint: str | None = None
+    lever_arm: Triple = (0.0, 0.0, 0.0)
+    rotation: Quaternion = (0.5, 0.5, 0.5, 0.5)
+    latency: Annotated[float, Meta(ge=-LONGEST_LATENCY_S, le=LONGEST_LATENCY_S)] = 0.0
+    metric: bool = False
+
+
+class Wheel(Section, frozen=True):
+    endpoint: str | None = None
+    lever_arm: Triple = (0.0, 0.0, 0.0)
+    scale: Positive = 1.0
+
+
+class Publish(Section, frozen=True):
+    endpoint: str = DEFAULT_ENDPOINT
+    secret_key_file: str | None = None
+    allowed_keys: tuple[str, ...] = ()
+
+
+class Record(Section, frozen=True):
+    directory: str | None = None
+    file_megabytes: Positive = 100.0
+    total_megabytes: Positive = 2000.0
+
+
+class Mjls(Section, frozen=True):
+    """The paper's own values."""
+
+    alpha: Annotated[float, Meta(gt=0, lt=1)] = 0.75
+    ready_after: Annotated[int, Meta(ge=1)] = 9
+    accel_threshold: Positive = 0.05
+    mag_threshold: Positive = 0.05
+    position_threshold: Positive = 12.0
+
+
+class Config(Section, frozen=True):
+    platform: Platform = "rover"
+    estimator: EstimatorName = "robust"
+    date: datetime.date | None = None
+    nonholonomic: bool = True
+    gate: Annotated[float, Meta(ge=0.9, lt=1)] = 0.999
+    calibration_file: str | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    imu: Imu = Imu()
+    mag: Mag = Mag()
+    baro: Baro = Baro()
+    gnss: Gnss = Gnss()
+    vslam: Vslam = Vslam()
+    wheel: Wheel = Wheel()
+    publish: Publish = Publish()
+    record: Record = Record()
+    mjls: Mjls = Mjls()
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which PyYAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        return yaml.load("".join(read_lines(path)), _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line}: {error.problem}") from error
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid YAML: {error}") from error
+
+
+def load(path: Path | None) -> Config:
+    if path is None:
+        return Config()
+    document = read_yaml(path)
+    try:
+        return parse(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def parse(document: Any) -> Config:
+    config = convert(document, Config)
+    _check_geometry(config)
+    _check_links(config)
+    return config
+
+
+def convert(document: Any, kind: type[Any]) -> Any:
+    """Plain YAML data as a Struct, or an error that names the key at fault."""
+    try:
+        return msgspec.convert(_checked(document, kind, ""), kind, strict=False)
+    except msgspec.ValidationError as error:
+        cause, _, key = str(error).partition(" - at `$.")
+        raise InputError(f"{key.rstrip('`')}: {cause}" if key else cause) from error
+
+
+def _nearest(word: object, names: list[str]) -> str:
+    return difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0)[0]
+
+
+def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
+    if document is None:
+        return {}
+    if not isinstance(document, dict):
+        raise InputError(f"{prefix.rstrip('.') or 'the file'} must hold `key: value` pairs, not {document!r:.40}")
+    fields = {field.name: field.type for field in msgspec.structs.fields(kind)}
+    checked = {}
+    for key, value in document.items():
+        if key not in fields:
+            raise InputError(f"unknown key {prefix}{key}; did you mean {prefix}{_nearest(key, list(fields))}?")
+        expected = fields[key]
+        if isinstance(expected, type) and issubclass(expected, Struct):
+            value = _checked(value, expected, f"{prefix}{key}.")
+        elif get_origin(expected) is Literal and value not in (choices := list(get_args(expected))):
+            raise InputError(
+                f"{prefix}{key}: {value!r} is not one of {', '.join(choices)}; did you mean {_nearest(value, choices)}?"
+            )
+        elif isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):
+            raise InputError(f"{prefix}{key}: write {value} with a decimal point and no thousands separator")
+        elif isinstance(value, str) and "\ufffd" in value:
+            raise InputError(f"{prefix}{key}: the value is not UTF-8; save the file as UTF-8")
+        checked[key] = value
+    return checked
+
+
+def _check_geometry(config: Config) -> None:
+    for key, rotation in (("imu", config.imu.rotation), ("vslam", config.vslam.rotation)):
+        if not abs(math.hypot(*rotation) - 1) < QUATERNION_NORM_TOLERANCE:
+            raise InputError(f"{key}.rotation: must be a unit quaternion w, x, y, z; its norm is {math.hypot(*rotation):.3g}")
+    for key, sensor in (("gnss", config.gnss), ("vslam", config.vslam), ("wheel", config.wheel)):
+        if not math.hypot(*sensor.lever_arm) < LONGEST_LEVER_ARM_M:
+            raise InputError(f"{key}.lever_arm: must be in metres, and under {LONGEST_LEVER_ARM_M:g} m long")
+    if not math.hypot(*config.mag.hard_iron) < 5:
+        raise InputError("mag.hard_iron: must be in gauss (1 gauss is 100 microtesla)")
+    if not all(0.1 < math.hypot(*row) < 10 for row in config.mag.soft_iron):
+        raise InputError("mag.soft_iron: must be a 3 by 3 matrix near the identity")
+
+
+def _check_links(config: Config) -> None:
+    imu, publish = config.imu, config.publish
+    if imu.configure and (problem := commands.refusal(imu.rate, imu.baud)):
+        raise InputError(problem)
+    if imu.port is not None and imu.port == config.gnss.port:
+        raise InputError(f"gnss.port: {imu.port} is also imu.port")
+    for key, section in (("vslam", config.vslam), ("wheel", config.wheel), ("publish", publish)):
+        if section.endpoint is None:
+            continue
+        match = re.fullmatch(r"tcp://\S+:(\d{1,5})|ipc://.+", section.endpoint)
+        if not match or int(match[1] or 0) > 65535:
+            raise InputError(f"{key}.endpoint: {section.endpoint!r} is not tcp://HOST:PORT or ipc://PATH")
+    if bool(publish.secret_key_file) != bool(publish.allowed_keys):
+        raise InputError("publish.secret_key_file and publish.allowed_keys go together; set both or neither")
+    for key in publish.allowed_keys:
+        if not re.fullmatch(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}", key):
+            raise InputError(f"publish.allowed_keys: {key!r} is not a 40-character CURVE public key")
+    if config.record.total_megabytes < 2 * config.record.file_megabytes:
+        raise InputError("record.total_megabytes: must be at least twice record.file_megabytes")

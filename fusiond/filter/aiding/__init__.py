@@ -1,0 +1,1 @@
+"""One module a sensor: its residual, Jacobian, checks and life cycle."""

@@ -1,0 +1,43 @@
+"""Gravity as a reference for tilt, for when nothing observes velocity."""
+
+import numpy as np
+
+from fusiond.filter.core import Core
+from fusiond.filter.platforms import Tuning
+from fusiond.filter.rotation import IDENTITY, Vector, skew
+from fusiond.filter.state import Block, State
+from fusiond.filter.update import Observation
+
+VELOCITY_MEMORY_S = 20.0  # the mean velocity is forgotten over about this time, so that a steady cruise is no error
+STILL_SHARE = 0.03  # of the velocity's spread that is left when the IMU lies still
+START_TILT_SIGMA = 0.03  # rad: what steady acceleration may have hidden in the tilt before navigation starts
+
+
+def gravity_direction(state: State, accel: Vector, gravity: float, variance: float) -> Observation:
+    """The accelerometer of a body that does not accelerate."""
+    ned_to_body, up = state.body_to_ned.T, (0.0, 0.0, -gravity)
+    return Observation(
+        residual=accel - (ned_to_body.dot(up) + state[Block.ACCEL_BIAS]),
+        jacobian={Block.ATTITUDE: ned_to_body.dot(skew(up)), Block.ACCEL_BIAS: IDENTITY},
+        variance=variance,
+    )
+
+
+def zero_velocity(state: State, variance: float) -> Observation:
+    return Observation(residual=-state.velocity, jacobian={Block.VELOCITY: IDENTITY}, variance=variance)
+
+
+def hold_tilt(core: Core, tuning: Tuning, dt: float, still: bool) -> None:
+    """Velocity stays bounded, so acceleration averages to nothing: a far safer claim than that it is nothing now."""
+    core.loosen(Block.VELOCITY, (tuning.velocity_spread / VELOCITY_MEMORY_S) ** 2 * dt)
+    spread = tuning.velocity_spread * (STILL_SHARE if still else 1.0)
+    core.fuse(zero_velocity(core.state, spread**2 / dt))
+
+
+def start_navigating(core: Core, velocity: Vector, sigma: Vector | float) -> None:
+    """A sensor has measured velocity, which replaces the stand-in that `hold_tilt` kept."""
+    core.restart(Block.VELOCITY, velocity, sigma)
+    if not core.navigating:
+        core.navigating = True
+        core.restart(Block.POSITION, core.parked_position, core.parked_sigma)
+        core.loosen(Block.ATTITUDE, np.square((START_TILT_SIGMA, START_TILT_SIGMA, 0.0)))

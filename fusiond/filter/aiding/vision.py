@@ -1,0 +1,241 @@
+"""Poses from a monocular SLAM, fused as motion since the last pose.
+
+The filter holds where one point of the map lies in the world, how the map is turned, and its scale. After each pose
+that anchor moves up to the camera, and all three gain noise by the distance travelled. So a pose's jitter does not
+accumulate while the map's drift does, and a jump or a new map needs only a new anchor.
+"""
+
+from math import exp, inf, log
+
+import numpy as np
+
+from fusiond.config import Config
+from fusiond.filter import rotation
+from fusiond.filter.aiding.gravity import start_navigating
+from fusiond.filter.aiding.scale_search import ScaleSearch
+from fusiond.filter.core import Core
+from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, inverse, multiply, norm, rotate, skew, triple
+from fusiond.filter.state import Block, Prior, State
+from fusiond.filter.trust import Trust
+from fusiond.filter.update import Observation
+from fusiond_drivers.samples import PoseSample, Quaternion, Triple
+
+PRIORS = {
+    Block.MAP_ANCHOR: Prior(0.0),  # these three are set when tracking starts
+    Block.MAP_ROTATION: Prior(0.0),
+    Block.MAP_LOG_SCALE: Prior(0.0),
+    Block.CAMERA_ROTATION: Prior(0.02),  # rad: a camera mounted with care
+    Block.CAMERA_LATENCY: Prior(0.02),  # s: exposure and transfer before the frame is stamped
+}
+PERIOD_S = 0.2  # faster poses share their errors, and add nothing
+POSITION_JITTER_M = 0.01
+JITTER_PER_SPEED_S = 0.003  # the faster the camera, the farther the scene and the more a time stamp matters
+ATTITUDE_JITTER = 0.002  # rad
+POSITION_DRIFT = 0.01  # m per root metre
+ROTATION_DRIFT = 3e-4  # rad per root metre
+TURN_DRIFT = 0.003  # rad per root radian turned: calibration errors show in turns
+SCALE_DRIFT = 0.005  # per root metre
+TURN_SCALE_DRIFT = 0.01  # per root radian: a turn replaces the landmarks that held the scale
+POSITION_NOISE_RANGE = (0.5, 40.0)
+ATTITUDE_NOISE_RANGE = (0.5, 8.0)
+LEARNING_RATE = 0.15  # a pose: tracking degrades within a second
+JUMP_SCALE_SIGMA = 0.05  # a loop closure also corrects the scale
+FOUND_SCALE_SIGMA = 0.3  # wide, since the filter is about to use some of the same evidence again
+METRIC_SCALE_SIGMA = 0.02  # a stereo baseline or a depth camera's calibration
+UNKNOWN_ROTATION_SIGMA = 1.0  # rad
+UNKNOWN_ANCHOR_SIGMA = 100.0  # m
+START_VELOCITY_SIGMA = 0.3  # m/s, and the same share of the speed again
+LOST_TRACKING_S = 1.0  # a break after a silence this long is taken as a new map
+REFUSALS_FOR_JUMP = 2  # in a row: one is a spike
+REFUSALS_FOR_NEW_SCALE = 8  # in a row: new anchors did not help, so the scale has changed
+MOVING_SPEED = 0.05  # m/s: more than jitter explains
+
+
+def camera_to_ned(state: State, camera_to_body: Quaternion) -> Quaternion:
+    """The camera's attitude at the moment of its exposure."""
+    correction = state[Block.CAMERA_ROTATION] - np.multiply(state.rate, state.scalar(Block.CAMERA_LATENCY))
+    return multiply(multiply(state.attitude, rotation.from_rotvec(correction)), camera_to_body)
+
+
+def camera_attitude(state: State, camera_to_map: Quaternion, camera_to_body: Quaternion, variance: float) -> Observation:
+    return Observation(
+        residual=rotation.difference(multiply(state.map_to_ned, camera_to_map), camera_to_ned(state, camera_to_body)),
+        jacobian={
+            Block.ATTITUDE: IDENTITY,
+            Block.MAP_ROTATION: -IDENTITY,
+            Block.CAMERA_ROTATION: state.body_to_ned,
+            Block.CAMERA_LATENCY: -state.body_to_ned.dot(state.rate),
+        },
+        variance=variance,
+    )
+
+
+def camera_in_ned(state: State, lever_arm: Triple) -> Array:
+    behind = state.velocity * state.scalar(Block.CAMERA_LATENCY)
+    position: Array = state.body_to_ned.dot(lever_arm) + state.motion[2] - behind
+    return position
+
+
+def camera_position(state: State, from_anchor: Vector, anchor: Vector, lever_arm: Triple, variance: Vector | float) -> Observation:
+    """`from_anchor` is in the map's axes and units, and `anchor` in the world's.
+
+    The Jacobians are taken at the predicted displacement. At the measured one, noise would shrink the scale.
+    """
+    predicted = camera_in_ned(state, lever_arm) - anchor
+    measured = np.multiply(rotate(state.map_to_ned, triple(from_anchor)), exp(state.scalar(Block.MAP_LOG_SCALE)))
+    return Observation(
+        residual=measured - predicted,
+        jacobian={
+            Block.POSITION: IDENTITY,
+            Block.ATTITUDE: skew(-state.body_to_ned.dot(lever_arm)),
+            Block.MAP_ANCHOR: -IDENTITY,
+            Block.MAP_ROTATION: skew(predicted),
+            Block.MAP_LOG_SCALE: -predicted,
+            Block.CAMERA_LATENCY: -state.velocity,
+        },
+        variance=variance,
+    )
+
+
+def tie_map_rotation(core: Core, pose: PoseSample, camera_to_body: Quaternion, variance: float) -> None:
+    core.restart(Block.MAP_ROTATION, 0.0, UNKNOWN_ROTATION_SIGMA)
+    core.state.map_to_ned = multiply(camera_to_ned(core.state, camera_to_body), inverse(pose.attitude))
+    core.fuse(camera_attitude(core.state, pose.attitude, camera_to_body, variance))
+
+
+class Vision:
+    def __init__(self, config: Config, likely_speed: float) -> None:
+        self.position = Trust(config.gate, "m", POSITION_NOISE_RANGE, axes=3, learning_rate=LEARNING_RATE)
+        self.attitude = Trust(config.gate, "rad", ATTITUDE_NOISE_RANGE, axes=3, learning_rate=LEARNING_RATE)
+        self.search: ScaleSearch | None = None  # while the scale is unknown
+        self.seen_moving_at = -inf
+        self._lever_arm, self._metric = config.vslam.lever_arm, config.vslam.metric
+        self._camera_to_body = rotation.normalised(config.vslam.rotation)
+        self._likely_speed = likely_speed
+        self._last: PoseSample | None = None
+        self._anchor_in_map = np.zeros(3)
+        self._anchored = False
+        self._refusals = 0
+        self._travelled = self._turned = 0.0  # since the last pose
+
+    @property
+    def scaled(self) -> bool:
+        return self._last is not None and self.search is None
+
+    def tick(self, state: State, dt: float) -> None:
+        # Drift goes by the filter's motion, since a jump in the map must not widen the gate that is to catch it.
+        self._travelled += norm(state.motion[1]) * dt
+        self._turned += norm(state.mean_rate) * dt
+
+    def let_go(self) -> None:
+        """The estimate is about to step, so the next pose cannot be compared with the last."""
+        self._anchored = False
+
+    def fuse(self, core: Core, pose: PoseSample, may_translate: bool) -> None:
+        """`may_translate` is false while the world's axes and the body's cannot be related."""
+        last = self._last
+        if not pose.tracking:
+            self.position.status.refuse("has lost tracking")
+            return
+        if last and pose.map == last.map and pose.t - last.t < PERIOD_S * 0.95:
+            return
+        core.propagate()
+        self._last = pose
+        if last is None or pose.map != last.map:
+            self._new_map(core, pose)
+            return
+        self._drift(core, pose)
+        observation = camera_attitude(core.state, pose.attitude, self._camera_to_body, self._attitude_variance())
+        if not self.attitude.fuse(core, observation):
+            if pose.t - last.t > LOST_TRACKING_S or self.search:
+                self._new_map(core, pose)
+                return
+            tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance())
+            self.attitude.forgive()
+        if self.search is None and not core.navigating:
+            self.search = ScaleSearch()
+        if self.search:
+            self._seek_scale(core, pose, self.search)
+        elif may_translate and self._anchored:
+            self._fuse_position(core, pose, last)
+        else:
+            self._drop_anchor(core, pose)
+            self.position.status.refuse("waiting for the heading")
+
+    def _attitude_variance(self) -> float:
+        return ATTITUDE_JITTER**2 * max(self.attitude.noise)
+
+    def _observe_position(self, state: State, pose: PoseSample) -> Observation:
+        """In body axes, where each learns its own jitter: a camera judges depth far worse than bearing."""
+        jitter = POSITION_JITTER_M**2 + (JITTER_PER_SPEED_S * norm(state.motion[1])) ** 2
+        variance = [jitter * factor for factor in self.position.noise]
+        observation = camera_position(state, pose.position - self._anchor_in_map, state[Block.MAP_ANCHOR], self._lever_arm, variance)
+        return observation._replace(axes=state.body_to_ned.T)
+
+    def _new_map(self, core: Core, pose: PoseSample) -> None:
+        tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance())
+        self.attitude.forgive()
+        self.search = ScaleSearch()
+        self._seek_scale(core, pose, self.search)
+
+    def _drift(self, core: Core, pose: PoseSample) -> None:
+        travelled, turned, self._travelled, self._turned = self._travelled, self._turned, 0.0, 0.0
+        shaky = max(1.0, *self.attitude.noise)  # a map that jitters also bends
+        core.loosen(Block.MAP_ANCHOR, shaky * POSITION_DRIFT**2 * travelled)
+        core.loosen(Block.MAP_ROTATION, shaky * (ROTATION_DRIFT**2 * travelled + TURN_DRIFT**2 * turned))
+        if not (self._metric or pose.metric):
+            core.loosen(Block.MAP_LOG_SCALE, SCALE_DRIFT**2 * travelled + TURN_SCALE_DRIFT**2 * turned)
+
+    def _seek_scale(self, core: Core, pose: PoseSample, search: ScaleSearch) -> None:
+        if self._metric or pose.metric:
+            core.restart(Block.MAP_LOG_SCALE, 0.0, METRIC_SCALE_SIGMA)
+            if not core.navigating:
+                start_navigating(core, ZERO, self._likely_speed)
+        else:
+            body_to_map = multiply(pose.attitude, inverse(self._camera_to_body))
+            found = search.add(core, pose.position, body_to_map, self._lever_arm)
+            if found is None:
+                self.position.status.refuse("its scale is unknown; that needs motion, and without GNSS or wheel, changes of speed")
+                return
+            core.restart(Block.MAP_LOG_SCALE, log(found.scale), FOUND_SCALE_SIGMA)
+            if found.velocity_in_map:
+                self._take_velocity(core, rotate(core.state.map_to_ned, found.velocity_in_map))
+        self.search, self._refusals = None, 0
+        self._drop_anchor(core, pose)
+        self.position.forgive()
+
+    def _take_velocity(self, core: Core, velocity: Triple) -> None:
+        sigma = START_VELOCITY_SIGMA * (1 + norm(velocity))
+        if not core.navigating:
+            start_navigating(core, velocity, sigma)
+        elif core.sigma(Block.VELOCITY) > sigma:
+            core.announce("velocity", velocity - core.state.velocity, "vision found its scale")
+            start_navigating(core, velocity, sigma)
+
+    def _drop_anchor(self, core: Core, pose: PoseSample) -> None:
+        core.restart(Block.MAP_ANCHOR, camera_in_ned(core.state, self._lever_arm), UNKNOWN_ANCHOR_SIGMA)
+        self._anchor_in_map, self._anchored = np.array(pose.position), True
+        core.fuse(self._observe_position(core.state, pose))
+
+    def _fuse_position(self, core: Core, pose: PoseSample, last: PoseSample) -> None:
+        state = core.state
+        if not self.position.fuse(core, self._observe_position(state, pose)):
+            self._refusals += 1
+            if self._refusals >= REFUSALS_FOR_NEW_SCALE or pose.t - last.t > LOST_TRACKING_S:
+                self.search = ScaleSearch()
+            elif self._refusals % REFUSALS_FOR_JUMP == 0:
+                self._drop_anchor(core, pose)
+                if not (self._metric or pose.metric):
+                    core.loosen(Block.MAP_LOG_SCALE, JUMP_SCALE_SIGMA**2)
+            return
+        self._refusals = 0
+        scale = exp(state.scalar(Block.MAP_LOG_SCALE))
+        if scale * norm(np.subtract(pose.position, last.position)) > MOVING_SPEED * (pose.t - last.t):
+            self.seen_moving_at = pose.t
+        # The same map, described from the point where the camera now is.
+        camera = camera_in_ned(state, self._lever_arm)
+        step = camera - state[Block.MAP_ANCHOR]
+        self._anchor_in_map += rotate(inverse(state.map_to_ned), triple(step / scale))
+        core.redefine(
+            Block.MAP_ANCHOR, camera, {Block.MAP_ANCHOR: IDENTITY, Block.MAP_ROTATION: skew(-step), Block.MAP_LOG_SCALE: step}
+        )

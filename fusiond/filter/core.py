@@ -1,0 +1,237 @@
+"""The error-state Kalman filter that every estimator is built on."""
+
+from collections.abc import Mapping
+from math import cos, hypot, sin
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.filter import earth, propagation, rotation, strapdown
+from fusiond.filter.earth import Chart
+from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, cross, triple
+from fusiond.filter.state import ATTITUDE, NAVIGATION, POSITION, SIZES, VELOCITY, Block, Layout, State
+from fusiond.filter.update import Innovation, Observation
+from fusiond_drivers.samples import Quaternion, Triple
+
+STALE_COVARIANCE_S = 0.045  # errors change little in this time, so nearby updates share one propagation
+CHART_RADIUS_M = 200.0  # within it, the globe's curvature distorts a position by under a centimetre
+
+
+class Reset(NamedTuple):
+    """A step in the estimate that is not motion."""
+
+    quantity: str
+    step: list[float]
+    reason: str
+
+
+class Core:
+    def __init__(self, layout: Layout, t: float, attitude: Quaternion, rotating_earth: bool) -> None:
+        self.layout = layout
+        self.state = State(layout, t)
+        self.state.motion = attitude, ZERO, ZERO
+        self.covariance = np.diag(layout.variance)
+        self.gyro_psd, self.accel_psd = np.zeros((2, 3))  # (rad/s)^2/Hz and (m/s^2)^2/Hz; the estimator sets them
+        self.gravity = earth.STANDARD_GRAVITY
+        self.rotating_earth = rotating_earth
+        self.chart: Chart | None = None  # around the vehicle; None until a fix ties the filter to the globe
+        self.origin: Chart | None = None
+        self.navigating = False  # whether velocity and position mean anything
+        self.parked_position, self.parked_sigma = ZERO, 0.0  # while they do not: where it last was, and how far off
+        self.heading_known = False  # until then, north is where the body first pointed
+        self.resets: list[Reset] = []
+        self._model: strapdown.ImuModel | None = None
+        self._begin_step()
+
+    # Time
+
+    def integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
+        """Moves the state on. The covariance follows only when it is needed."""
+        state = self.state
+        dt = until - state.t
+        rate, force = (self._model or self.imu_model).correct(gyro, accel)
+        state.motion = strapdown.step(state.motion, rate, force, self.gravity, dt)
+        state.t, state.rate = until, rate
+        x, y, z, u, v, w = self._sums
+        self._sums = (
+            x + rate[0] * dt, y + rate[1] * dt, z + rate[2] * dt, u + force[0] * dt, v + force[1] * dt, w + force[2] * dt
+        )  # fmt: skip
+
+    @property
+    def imu_model(self) -> strapdown.ImuModel:
+        if self._model is None:
+            self._model = self.state.imu_model()
+        return self._model
+
+    def _begin_step(self) -> None:
+        self._step_t, self._step_motion, self._step_matrix = self.state.t, self.state.motion, self.state.body_to_ned
+        self._sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+    def propagate(self, unless_within: float = 0.0) -> None:
+        """Brings the covariance up to the state's time."""
+        state, layout, covariance = self.state, self.layout, self.covariance
+        dt = state.t - self._step_t
+        if dt <= unless_within:
+            return
+        x, y, z, u, v, w = self._sums
+        state.mean_rate, state.mean_force = (x / dt, y / dt, z / dt), (u / dt, v / dt, w / dt)
+        body_to_ned = (self._step_matrix + state.body_to_ned) * 0.5
+        an, ae, ad = body_to_ned.dot(state.mean_force).tolist()
+        state.acceleration = an, ae, ad + self.gravity
+
+        # The velocity gained is taken between the estimates before each step's updates, so it includes their
+        # corrections. Otherwise, aids that cannot see heading would seem to (first-estimate Jacobians).
+        (vn, ve, vd), (un, ue, ud) = state.motion[1], self._step_motion[1]
+        gained = vn - un, ve - ue, vd - ud - self.gravity * dt
+        travelled = an * dt * dt / 2, ae * dt * dt / 2, ad * dt * dt / 2
+        rows = propagation.transition(layout, body_to_ned, state.mean_rate, state.mean_force, gained, travelled, dt)
+        covariance[NAVIGATION] = rows.dot(covariance[layout.inertial])
+        covariance[:, NAVIGATION] = covariance[:, layout.inertial].dot(rows.T)
+        if layout.decays:
+            kept = np.exp(-dt * layout.decay_rate)
+            covariance *= np.outer(kept, kept)
+            state.values *= kept
+            self._model = None
+        propagation.add_imu_noise(covariance, body_to_ned, self.gyro_psd, self.accel_psd, dt)
+        self.covariance = (covariance + covariance.T) * 0.5
+        self.covariance.ravel()[:: layout.size + 1] += layout.walk_variance * dt
+        if self.chart:
+            self._follow_globe(self.chart, dt)
+        self._begin_step()
+
+    def _follow_globe(self, chart: Chart, dt: float) -> None:
+        attitude, velocity, position = self.state.motion
+        if hypot(position[0] - chart.position[0], position[1] - chart.position[1]) > CHART_RADIUS_M:
+            self._use_chart(chart.moved_to(position))
+        if self.rotating_earth and self.heading_known:
+            (en, _, ed), (tn, te, td) = earth.earth_rate(chart.lat), earth.transport_rate(chart.lat, velocity)
+            cn, ce, cd = cross((2 * en + tn, te, 2 * ed + td), velocity)
+            self.state.motion = (
+                rotation.turned(attitude, (-(en + tn) * dt, -te * dt, -(ed + td) * dt)),
+                (velocity[0] - cn * dt, velocity[1] - ce * dt, velocity[2] - cd * dt),
+                position,
+            )
+
+    def _use_chart(self, chart: Chart) -> None:
+        self.chart, self.gravity = chart, earth.gravity(chart.lat, chart.alt)
+
+    def tie_to_globe(self, lat: float, lon: float, alt: float, position: Triple) -> Chart:
+        """Places the origin so that `position`, and with it the local track so far, stays where it is."""
+        chart = Chart.at(position, lat, lon, alt)
+        self._use_chart(chart)
+        self.origin = self.origin or chart.moved_to(ZERO)
+        return chart
+
+    # Measurements
+
+    def innovation(self, *observations: Observation, rows: slice = slice(None)) -> Innovation:
+        self.propagate(STALE_COVARIANCE_S)
+        return Innovation.of(observations, self.layout, self.covariance, rows)
+
+    def apply(self, innovation: Innovation, weight: float = 1.0) -> None:
+        """The Kalman update. With a weight, the one Gaussian that matches a mixture of updating and not."""
+        gain = innovation.cross.dot(innovation.information)
+        error = gain.dot(innovation.residual)
+        if weight < 1:
+            self.covariance += np.outer(error, error * (weight * (1 - weight)))
+            gain, error = gain * weight, error * weight
+        self.covariance -= gain.dot(innovation.cross.T)
+        self.correct(error)
+
+    def fuse(self, *observations: Observation) -> Innovation:
+        innovation = self.innovation(*observations)
+        self.apply(innovation)
+        return innovation
+
+    def correct(self, error: Array) -> None:
+        self.state.correct(error)
+        self._model = None
+
+    def adopt(self, state: State, covariance: Array) -> None:
+        self.state, self.covariance, self._model = state, covariance, None
+        self._begin_step()
+
+    def variances(self, block: Block) -> list[float]:
+        variances: list[float] = self.covariance.diagonal()[self.layout.slices[block]].tolist()
+        return variances
+
+    def sigma(self, block: Block, axes: slice = slice(None)) -> float:
+        """The largest standard deviation among a block's axes."""
+        return float(max(0.0, *self.variances(block)[axes]) ** 0.5)
+
+    # Starts and resets
+
+    def restart(self, block: Block, value: Vector | float, sigma: Vector | float) -> None:
+        """Forgets all that was known of a block. A rotation's value is set by the caller."""
+        self.propagate()
+        where = self.layout.slices[block]
+        attitude, velocity, position = self.state.motion
+        if block is Block.VELOCITY:
+            self.state.motion = attitude, triple(np.zeros(3) + value), position
+        elif block is Block.POSITION:
+            self.state.motion = attitude, velocity, triple(np.zeros(3) + value)
+        self.state[block] = value
+        self.covariance[where] = self.covariance[:, where] = 0
+        self.loosen(block, np.square(sigma))
+        self._model = None
+        self._begin_step()
+
+    def loosen(self, block: Block, variance: Vector | float) -> None:
+        where, stride = self.layout.slices[block], self.layout.size + 1
+        self.covariance.ravel()[where.start * stride : where.stop * stride : stride] += variance
+
+    def fade(self, block: Block, kept: Array, variance: Vector) -> None:
+        """One Gauss-Markov step of a block whose statistics change."""
+        where = self.layout.slices[block]
+        self.state.values[where] *= kept
+        self.covariance[where] *= kept[:, None]
+        self.covariance[:, where] *= kept
+        self.loosen(block, variance)
+
+    def redefine(self, block: Block, value: Vector, jacobian: Mapping[Block, Array | Vector]) -> None:
+        """Replaces a block by a function of the state."""
+        where, rows = self.layout.slices[block], self.layout.matrix(SIZES[block], jacobian)
+        self.covariance[where] = rows.dot(self.covariance)
+        self.covariance[:, where] = self.covariance.dot(rows.T)
+        self.state[block] = value
+
+    def shift(self, step: Vector, sigma: Vector | float) -> None:
+        """Moves the vehicle with all that is pinned to its position, and adds doubt about where they are together."""
+        self.propagate()
+        along = self.layout.matrix(3, {Block.POSITION: IDENTITY, Block.MAP_ANCHOR: IDENTITY, Block.BARO_BIAS: (0, 0, 1)})
+        self.correct(np.dot(step, along))
+        self.covariance += (along.T * np.square(sigma)).dot(along)
+        self._begin_step()
+
+    def turn(self, angle: float, sigma: float) -> None:
+        """Turns the vehicle about the vertical, with its velocity and its map, and adds doubt about the heading."""
+        self.propagate()
+        state, slices = self.state, self.layout.slices
+        c, s = cos(angle), sin(angle)
+        yaw = np.array(((c, -s, 0), (s, c, 0), (0, 0, 1)))
+        change = np.eye(self.layout.size)
+        change[VELOCITY, VELOCITY] = change[ATTITUDE, ATTITUDE] = yaw
+        for block in (Block.MAP_ANCHOR, Block.MAP_ROTATION, Block.MAGNETIC_FIELD):
+            if block in slices:
+                change[slices[block], slices[block]] = yaw
+        anchor = yaw.dot(state[Block.MAP_ANCHOR] - state.position)
+        state.values = change.dot(state.values)
+        if Block.MAP_ANCHOR in slices:
+            state[Block.MAP_ANCHOR] = state.position + anchor
+            change[slices[Block.MAP_ANCHOR], POSITION] = IDENTITY - yaw
+        state.map_to_ned = rotation.turned(state.map_to_ned, (0, 0, angle))
+        state.motion = rotation.turned(state.attitude, (0, 0, angle)), triple(yaw.dot(state.velocity)), state.motion[2]
+        state.acceleration = triple(yaw.dot(state.acceleration))
+        down = (0.0, 0.0, 1.0)
+        along = self.layout.matrix(1, {
+            Block.ATTITUDE: down,
+            Block.VELOCITY: cross(down, state.velocity),
+            Block.MAP_ROTATION: down,
+            Block.MAP_ANCHOR: cross(down, anchor),
+            Block.MAGNETIC_FIELD: cross(down, state[Block.MAGNETIC_FIELD]),
+        })  # fmt: skip
+        self.covariance = change.dot(self.covariance).dot(change.T) + sigma**2 * along.T.dot(along)
+        self._begin_step()
+
+    def announce(self, quantity: str, step: Vector, reason: str) -> None:
+        self.resets.append(Reset(quantity, [float(value) for value in step], reason))

@@ -1,0 +1,166 @@
+"""What all estimators share: levelling, the beat of the covariance, and bridging gaps in the IMU's samples."""
+
+import datetime
+from abc import ABC, abstractmethod
+from math import inf
+from typing import ClassVar
+
+import numpy as np
+
+from fusiond.config import Config
+from fusiond.filter import rotation
+from fusiond.filter.core import Core
+from fusiond.filter.earth import STANDARD_GRAVITY
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.rotation import Array, triple
+from fusiond.filter.state import Block
+from fusiond.filter.trust import Status
+from fusiond.filter.vibration import ACCEL, GYRO, Vibration
+from fusiond_drivers.samples import SENSOR_OF, AidSample, ImuSample, Quaternion, Triple
+
+TICK_S = 0.098  # errors are propagated, and constraints applied, ten times a second
+TICK_TURN = 0.3  # rad: a faster turn ends the step early, so that its mean attitude stands for all of it
+EARLY_TICK_S = 0.06  # a fix after this long takes the tick with it, so that one propagation serves both
+LEVELLING_S = 0.15  # of accelerometer readings give the first tilt; the filter does the rest
+LEAST_LEVELLING_FORCE = 0.3 * STANDARD_GRAVITY  # m/s^2: in free fall there is no down
+GAP_S = 0.12  # a longer step between samples is a gap, if it is also several periods long
+GAP_PERIODS = 3.0
+
+
+class Estimator(ABC):
+    """Takes IMU samples and aids in order of measurement time."""
+
+    CALIBRATED: ClassVar[tuple[Block, ...]] = ()  # the blocks worth keeping for the next start
+
+    def __init__(self, config: Config, calibration: dict[str, list[float]]) -> None:
+        self.config, self.tuning = config, TUNINGS[config.platform]
+        self.date: datetime.date | None = config.date
+        self.vibration = Vibration(self.tuning, config.imu)
+        self.cores: list[Core] = []  # all that follow the IMU; the first is the one published
+        self.revision = 0  # changes whenever the estimate does by more than integration
+        self._first_calibration = calibration
+        self._statuses = {name: Status() for name in SENSOR_OF.values() if name != "imu"}
+        self._levelling: list[ImuSample] = []
+        self._sample: ImuSample | None = None
+        self._reading: tuple[Triple, Triple] = (rotation.ZERO, rotation.ZERO)
+        self._gap_psd: Array | None = None
+        self._tick_t = self._t = -inf
+        self._tick_s = TICK_S
+
+    @abstractmethod
+    def _start(self, t: float, attitude: Quaternion) -> None:
+        """Fills `cores`."""
+
+    @abstractmethod
+    def _fuse(self, sample: AidSample) -> None: ...
+
+    @abstractmethod
+    def _tick(self, dt: float) -> None:
+        """Runs after each regular propagation."""
+
+    @property
+    @abstractmethod
+    def mode(self) -> str: ...
+
+    @property
+    def core(self) -> Core:
+        return self.cores[0]
+
+    def statuses(self) -> dict[str, Status]:
+        return self._statuses
+
+    def transitions(self) -> dict[str, list[list[float]]]:
+        return {}
+
+    def gnss_latency(self) -> float:
+        return self.config.gnss.latency
+
+    def vision_scale(self) -> float | None:
+        return None
+
+    def calibration(self) -> dict[str, list[float]]:
+        """What has been learned well enough to start from."""
+        return dict(self._first_calibration)
+
+    def fuse(self, sample: AidSample) -> None:
+        if self.cores:
+            self._fuse(sample)
+            self.revision += 1
+
+    def advance(self, sample: ImuSample, until: float, early_tick: bool = False) -> None:
+        """Follows the IMU up to `until`, which lies in the interval that ends at `sample`."""
+        if sample is not self._sample:
+            self._take(sample)
+        if not self.cores:
+            return
+        while self._t < until:
+            self._t = until if self._gap_psd is None else min(until, self._t + TICK_S)
+            self._integrate(*self._reading, self._t)
+            if self._t - self._tick_t >= self._tick_s:
+                self._close_step()
+        if early_tick and self._t - self._tick_t > EARLY_TICK_S:
+            self._close_step()
+
+    def _integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
+        for core in self.cores:
+            core.integrate(gyro, accel, until)
+
+    def _take(self, sample: ImuSample) -> None:
+        previous, self._sample = self._sample, sample
+        if not self.cores or previous is None:
+            self._level(sample)
+            return
+        dt = sample.t - previous.t
+        gap = dt > GAP_S and dt > GAP_PERIODS * self.vibration.period
+        if gap or self._gap_psd is not None:
+            self._close_step()
+            self._gap_psd = None
+            self.vibration.interrupt()
+        if gap:
+            # The best guess is the mean of both ends; a steady error of this size gives this much noise over the gap.
+            before, after = np.array(self.vibration.mean), np.array(sample.gyro + sample.accel)
+            guess = (before + after) / 2
+            self._reading = triple(guess[GYRO]), triple(guess[ACCEL])
+            spread = np.square(self.tuning.unseen_rate + self.tuning.unseen_force) * min(dt, 1.0)
+            self._gap_psd = (spread + np.square(after - before) / 12) * dt
+        else:
+            self._reading = sample.gyro, sample.accel
+            self.vibration.add(sample.gyro, sample.accel)
+        if gap or dt > GAP_S:
+            self._set_noise()
+
+    def _level(self, sample: ImuSample) -> None:
+        self._levelling.append(sample)
+        self.vibration.add(sample.gyro, sample.accel)
+        duration = sample.t - self._levelling[0].t
+        if duration < LEVELLING_S:
+            return
+        force = np.mean([each.accel for each in self._levelling], axis=0)
+        self._levelling.clear()
+        self.vibration.close_block(duration)
+        if rotation.norm(force) > LEAST_LEVELLING_FORCE:
+            self._t = self._tick_t = sample.t
+            self._start(sample.t, rotation.level(force))
+            self._set_noise()
+            self.revision += 1
+
+    def _noise(self) -> Array:
+        """The IMU's power spectral densities: gyro, then accelerometer."""
+        return self.vibration.psd
+
+    def _set_noise(self) -> None:
+        psd = self._noise() if self._gap_psd is None else self._noise() + self._gap_psd
+        for core in self.cores:
+            core.gyro_psd, core.accel_psd = psd[GYRO], psd[ACCEL]
+
+    def _close_step(self) -> None:
+        dt, self._tick_t = self._t - self._tick_t, self._t
+        if dt <= 0:
+            return
+        self.vibration.close_block(dt)
+        self._tick_s = min(TICK_S, TICK_TURN / max(rotation.norm(self.vibration.mean[GYRO]), 1e-3))
+        self._set_noise()
+        for core in self.cores:
+            core.propagate()
+        self._tick(dt)
+        self.revision += 1

@@ -1,0 +1,131 @@
+"""One hypothesis of the default estimator: a filter with every aid, and the rules on which aid may act when."""
+
+from math import inf
+
+import numpy as np
+
+from fusiond.config import Config
+from fusiond.filter.aiding import barometer, drag, gnss, gravity, magnetometer, vision, wheel
+from fusiond.filter.aiding.standstill import Standstill
+from fusiond.filter.core import Core
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.rotation import norm
+from fusiond.filter.state import Block, Layout, Prior
+from fusiond.filter.trust import Status, Trust
+from fusiond.filter.vibration import Vibration
+from fusiond_drivers.samples import AidSample, BaroSample, GnssFix, MagSample, PoseSample, Quaternion
+
+FIRST_TILT_SIGMA = 0.15  # rad: levelled while accelerating at 1.5 m/s^2
+GYRO_BIAS_SIGMA = 0.05  # rad/s: 5 deg/s lies within two sigmas
+ACCEL_BIAS_SIGMA = 0.2  # m/s^2: consumer parts
+GYRO_SCALE_SIGMA = 0.01
+ACCEL_SCALE_SIGMA = 0.02  # 5 % lies within three sigmas
+SCALE_WALK = 1e-5  # per root second: warming up
+GIVE_UP_TILT_SIGMA = 0.06  # rad: by then gravity is the better guide, and dead reckoning is worthless
+GIVE_UP_UNAIDED_S = 10.0
+UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
+
+
+def layout_for(config: Config) -> Layout:
+    tuning = TUNINGS[config.platform]
+    return Layout({
+        Block.POSITION: Prior(0.0),
+        Block.VELOCITY: Prior(tuning.velocity_spread),
+        Block.ATTITUDE: Prior((FIRST_TILT_SIGMA, FIRST_TILT_SIGMA, 0.0)),
+        Block.GYRO_BIAS: Prior(GYRO_BIAS_SIGMA, tuning.gyro_bias_walk),
+        Block.ACCEL_BIAS: Prior(ACCEL_BIAS_SIGMA, tuning.accel_bias_walk),
+        Block.GYRO_SCALE: Prior(GYRO_SCALE_SIGMA, SCALE_WALK),
+        Block.ACCEL_SCALE: Prior(ACCEL_SCALE_SIGMA, SCALE_WALK),
+        **gnss.PRIORS,
+        **magnetometer.PRIORS,
+        **barometer.PRIORS,
+        **vision.PRIORS,
+        **{"rover": wheel.PRIORS, "uav": drag.PRIORS, "handheld": {}}[config.platform],
+    })  # fmt: skip
+
+
+class Navigator:
+    def __init__(self, config: Config, t: float, attitude: Quaternion) -> None:
+        self._tuning = TUNINGS[config.platform]
+        self.core = Core(layout_for(config), t, attitude, rotating_earth=True)
+        self.gnss = gnss.Gnss(config, self._tuning.likely_speed)
+        self.vision = vision.Vision(config, self._tuning.likely_speed)
+        self.magnetometer = magnetometer.Magnetometer(config)
+        self.barometer = barometer.Barometer(config)
+        self.wheel = wheel.Wheel(config)
+        self.drag = drag.Drag(config) if config.platform == "uav" else None
+        self.standstill = Standstill()
+        self.on_wheels = config.platform == "rover"
+        self.constrained = self.on_wheels and config.nonholonomic
+        self.heading_proven = False  # by motion under GNSS
+        self.on_trial = False  # as one of a bank of headings
+
+    @property
+    def seen_moving_at(self) -> float:
+        return max(self.gnss.seen_moving_at, self.wheel.seen_moving_at, self.vision.seen_moving_at)
+
+    @property
+    def axes_related(self) -> bool:
+        """Whether motion measured in body axes can be set against the estimate's velocity."""
+        core = self.core
+        return core.heading_known or self.on_trial or not self.gnss.position.status.in_use(core.state.t)
+
+    def trusts(self) -> dict[str, Trust]:
+        return {
+            "gnss": self.gnss.position,
+            "gnss_height": self.gnss.height,
+            "gnss_velocity": self.gnss.velocity,
+            "vslam": self.vision.position,
+            "vslam_attitude": self.vision.attitude,
+            "wheel": self.wheel.trust,
+            "nonholonomic": self.wheel.constraint,
+            "mag": self.magnetometer.trust,
+            "baro": self.barometer.trust,
+        }
+
+    def statuses(self) -> dict[str, Status]:
+        return {name: trust.status for name, trust in self.trusts().items()}
+
+    def fuse(self, sample: AidSample) -> None:
+        core = self.core
+        if isinstance(sample, GnssFix):
+            self.gnss.fuse(core, sample)
+        elif isinstance(sample, PoseSample):
+            self.vision.fuse(core, sample, self.axes_related)
+        elif isinstance(sample, MagSample):
+            if self.on_trial and not self.magnetometer.started:
+                self.magnetometer.trust.status.refuse("waiting for motion to show the heading")
+            else:
+                self.magnetometer.fuse(core, sample, self.heading_proven)
+        elif isinstance(sample, BaroSample):
+            self.barometer.fuse(core, sample)
+        elif not self.on_wheels:
+            self.wheel.trust.status.refuse("is fused on a rover only")
+        elif self.axes_related or abs(sample.speed) < wheel.MOVING_SPEED:
+            vouched = max(self.gnss.position.status.fused_at, self.vision.position.status.fused_at)
+            self.wheel.fuse(core, sample, alone=sample.t - vouched > wheel.PATIENCE_S)
+        else:
+            self.wheel.seen_moving_at = sample.t
+            self.wheel.trust.status.refuse("waiting for the heading")
+
+    def tick(self, vibration: Vibration, dt: float) -> None:
+        core = self.core
+        self.vision.tick(core.state, dt)
+        self.standstill.check(core, vibration, self.seen_moving_at, dt)
+        if not core.navigating:
+            gravity.hold_tilt(core, self._tuning, dt, self.standstill.active)
+            if core.parked_sigma and not self.standstill.active:
+                core.parked_sigma += self._tuning.likely_speed * dt
+            return
+        if not self.axes_related:
+            noise = norm(core.state.acceleration[:2]) ** 2 * UNALIGNED_NOISE_S * dt
+            core.loosen(Block.VELOCITY, (noise, noise, 0.0))
+        elif self.constrained and not self.standstill.active:
+            self.wheel.constrain(core)
+        elif self.drag and self.heading_proven:
+            self.drag.fuse(core, vibration.still)
+        aided_at = max(self.gnss.position.status.fused_at, self.vision.position.status.fused_at, self.wheel.trust.status.fused_at)
+        if core.state.t - aided_at > GIVE_UP_UNAIDED_S and aided_at > -inf and core.sigma(Block.ATTITUDE, slice(2)) > GIVE_UP_TILT_SIGMA:
+            core.navigating = False
+            core.parked_position, core.parked_sigma = core.state.motion[2], core.sigma(Block.POSITION)
+            core.restart(Block.VELOCITY, np.zeros(3), self._tuning.velocity_spread)

@@ -1,0 +1,75 @@
+"""The one tuning that each platform has."""
+
+from dataclasses import dataclass
+
+from fusiond.config import Platform
+from fusiond_drivers.samples import Triple
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # Noise that a quiet IMU still has, and errors that no state models. rad/s and m/s^2 per root hertz.
+    gyro_noise: float
+    accel_noise: float
+    # The share of measured vibration that acts as white noise. The rest is real motion, which integrates away.
+    gyro_vibration_share: float
+    accel_vibration_share: float
+    # Cross-axis and timing errors, as noise in proportion to the rate or the manoeuvre. Root seconds.
+    gyro_rate_noise: float
+    accel_manoeuvre_noise: float
+    # How fast the biases wander, with temperature mostly. rad/s and m/s^2 per root second.
+    gyro_bias_walk: float
+    accel_bias_walk: float
+    # How far the motion can stray from a guess while the IMU is silent. Body axes; rad/s and m/s^2.
+    unseen_rate: Triple
+    unseen_force: Triple
+    # How far velocity strays from its mean, as white noise: what makes gravity a tilt reference. m/s per root hertz.
+    velocity_spread: float
+    # How fast it may be going when nothing has measured that. m/s.
+    likely_speed: float
+
+
+TUNINGS: dict[Platform, Tuning] = {
+    "rover": Tuning(
+        gyro_noise=2e-4,
+        accel_noise=0.01,
+        gyro_vibration_share=0.3,
+        accel_vibration_share=0.3,
+        gyro_rate_noise=0.002,
+        accel_manoeuvre_noise=0.005,
+        gyro_bias_walk=1e-5,
+        accel_bias_walk=5e-4,
+        unseen_rate=(0.03, 0.03, 0.15),
+        unseen_force=(1.0, 1.0, 0.3),
+        velocity_spread=5.0,
+        likely_speed=15.0,
+    ),
+    "uav": Tuning(
+        gyro_noise=3e-4,
+        accel_noise=0.01,
+        gyro_vibration_share=0.3,
+        accel_vibration_share=0.3,
+        gyro_rate_noise=0.003,
+        accel_manoeuvre_noise=0.01,
+        gyro_bias_walk=3e-5,
+        accel_bias_walk=1e-3,
+        unseen_rate=(0.3, 0.3, 0.3),
+        unseen_force=(1.0, 1.0, 2.0),
+        velocity_spread=3.0,
+        likely_speed=15.0,
+    ),
+    "handheld": Tuning(
+        gyro_noise=2e-4,
+        accel_noise=0.01,
+        gyro_vibration_share=0.3,
+        accel_vibration_share=0.3,
+        gyro_rate_noise=0.002,
+        accel_manoeuvre_noise=0.01,
+        gyro_bias_walk=3e-5,
+        accel_bias_walk=1e-3,
+        unseen_rate=(0.5, 0.5, 0.5),
+        unseen_force=(2.0, 2.0, 2.0),
+        velocity_spread=0.5,
+        likely_speed=2.0,
+    ),
+}

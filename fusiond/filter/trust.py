@@ -1,0 +1,127 @@
+"""How far one kind of measurement is believed: a gate, a healthy/faulty chain, and its noise as measured."""
+
+from dataclasses import dataclass
+from functools import cache
+from math import erf, exp, inf, log, pi, sqrt
+
+from fusiond.filter.core import Core
+from fusiond.filter.markov import Chain
+from fusiond.filter.rotation import Vector
+from fusiond.filter.state import Block
+from fusiond.filter.update import Innovation, Observation
+
+FAULT_SPREAD = 6.0  # a faulty sensor's innovations are modelled as this many times wider than a healthy one's
+FIRST_COUNTS = ((499.5, 0.5), (4.0, 16.0))  # faults start once in 1000 samples, and last about 5
+CERTAIN = 0.995  # above it, a measurement has its full weight, which saves the mixture's arithmetic
+LEARNING_RATE = 0.02  # a sample: the noise follows about the last 50
+NOISE_OUTLIER_NIS = 6.0  # an axis: larger innovations teach no more than this, so faults barely move the noise
+RECENT_S = 2.5  # a source counts as in use this long after it was fused; covers a missed 1 Hz fix
+
+
+@cache
+def chi_square_gate(probability: float, dimensions: int) -> float:
+    """The squared normalised innovation that a healthy measurement stays under with this probability."""
+
+    def cdf(x: float) -> float:
+        odd = dimensions % 2
+        total, term = (erf(sqrt(x / 2)), sqrt(2 * x / pi) * exp(-x / 2)) if odd else (1.0, exp(-x / 2))
+        for k in range(2 + odd, dimensions + 1, 2):
+            total, term = total - term, term * x / k
+        return total
+
+    low, high = 0.0, 200.0
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if cdf(middle) < probability else (low, middle)
+    return low
+
+
+@dataclass
+class Status:
+    """What `health` says of a sensor."""
+
+    fused: int = 0
+    refused: int = 0
+    innovation: float | None = None  # the last squared normalised innovation, an axis: about 1 when all is well
+    fault_probability: float | None = None
+    reason: str | None = None  # why the last sample was not fused
+    fused_at: float = -inf
+
+    def accept(self, t: float, innovation: Innovation | None = None) -> None:
+        self.fused, self.fused_at, self.reason = self.fused + 1, t, None
+        if innovation:
+            self.innovation = innovation.nis / len(innovation.residual)
+
+    def refuse(self, reason: str) -> None:
+        self.refused, self.reason = self.refused + 1, reason
+
+    def in_use(self, t: float) -> bool:
+        return t - self.fused_at < RECENT_S
+
+
+class Trust:
+    def __init__(
+        self, gate: float, unit: str, noise_range: tuple[float, float], axes: int = 1, learning_rate: float = LEARNING_RATE
+    ) -> None:
+        """`noise_range` bounds the learned factor on the measurement's sigma."""
+        self.status = Status()
+        self.chain = Chain(FIRST_COUNTS)
+        self.noise = [1.0] * axes  # the learned factor on each row's variance; the aid applies it
+        self._learning_rate = learning_rate
+        self.failing_since: float | None = None
+        self.last: Innovation | None = None
+        self.log_likelihood: float | None = None  # summed only while hypotheses are compared
+        self._gate, self._unit = gate, unit
+        self._noise_range = noise_range[0] ** 2, noise_range[1] ** 2
+
+    def failing_for(self, t: float) -> float:
+        return 0.0 if self.failing_since is None else t - self.failing_since
+
+    def forgive(self) -> None:
+        """After a reset, past disagreement says nothing about the sensor."""
+        self.chain.fault_probability, self.failing_since = 0.0, None
+
+    def _learn_noise(self, innovation: Innovation) -> None:
+        low, high = self._noise_range
+        rows = zip(innovation.residual.tolist(), innovation.covariance.diagonal().tolist(), strict=True)
+        for axis, (residual, variance) in enumerate(rows):
+            excess = min(residual * residual / variance, NOISE_OUTLIER_NIS) - 1
+            self.noise[axis] = min(max(self.noise[axis] * (1 + self._learning_rate * excess), low), high)
+
+    def fuse(self, core: Core, observation: Observation, rows: slice = slice(None), leeway: tuple[Block, Vector] | None = None) -> bool:
+        """`leeway` is variance that a block gains if that is what it takes to explain a second disagreement in a row."""
+        innovation = core.innovation(observation, rows=rows)
+        size, status = len(innovation.residual), self.status
+        gate = chi_square_gate(self._gate, size)
+        if leeway and self.failing_since is not None:
+            before = core.covariance.copy()
+            core.loosen(*leeway)
+            lenient = core.innovation(observation, rows=rows)
+            if lenient.nis < gate:
+                self._learn_noise(innovation)
+                innovation, self.chain.fault_probability = lenient, 0.0
+            else:
+                core.covariance = before
+        self.last, nis = innovation, innovation.nis
+        if self.log_likelihood is not None:
+            self.log_likelihood += innovation.log_likelihood(gate)
+        status.innovation = nis / size
+        faulty = status.fault_probability = self.chain.update(nis * (1 - FAULT_SPREAD**-2) / 2 - size * log(FAULT_SPREAD))
+        believed = nis < gate and faulty < 0.5
+        if nis < gate * FAULT_SPREAD:
+            self._learn_noise(innovation)
+        if nis < gate and faulty < CERTAIN:
+            core.apply(innovation, 1.0 if 1 - faulty > CERTAIN else 1 - faulty)
+        if believed:
+            status.accept(core.state.t)
+            self.failing_since = None
+            return True
+        if self.failing_since is None:
+            self.failing_since = core.state.t
+        distance = sqrt(innovation.residual.dot(innovation.residual))
+        status.refuse(
+            f"disagrees with the estimate by {distance:.3g} {self._unit} ({sqrt(abs(nis)):.1f} sigma)"
+            if nis >= gate
+            else "was faulty a moment ago; waiting for it to agree again"
+        )
+        return False

@@ -1,0 +1,47 @@
+"""A measurement, and what it says against the state."""
+
+from collections.abc import Mapping, Sequence
+from math import log, pi
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.filter.rotation import Array, Vector
+from fusiond.filter.state import Block, Layout
+
+
+class Observation(NamedTuple):
+    residual: Vector  # measured - predicted
+    jacobian: Mapping[Block, Array | Vector]  # of the prediction
+    variance: Vector | float  # of each row's independent noise
+    axes: Array | None = None  # a rotation into the axes in which that noise is independent
+
+
+class Innovation:
+    """Observations, stacked and set against a covariance."""
+
+    def __init__(self, jacobian: Array, residual: Array, variance: Array, covariance: Array) -> None:
+        self.residual = residual
+        self.cross = covariance.dot(jacobian.T)
+        self.covariance = jacobian.dot(self.cross)
+        self.covariance.ravel()[:: len(residual) + 1] += variance
+        self.information = 1 / self.covariance if len(residual) == 1 else np.linalg.inv(self.covariance)
+        self.nis = float(residual.dot(self.information.dot(residual)))  # normalised innovation, squared
+
+    @classmethod
+    def of(
+        cls, observations: Sequence[Observation], layout: Layout, covariance: Array, rows: slice = slice(None)
+    ) -> "Innovation":
+        parts = []
+        for residual, jacobian, variance, axes in observations:
+            size = len(residual)
+            noise = np.empty(size)
+            noise[:] = variance
+            dense = layout.matrix(size, jacobian)
+            parts.append((dense, np.asarray(residual), noise) if axes is None else (axes.dot(dense), axes.dot(residual), noise))
+        stacked = parts[0] if len(parts) == 1 else [np.concatenate(column) for column in zip(*parts, strict=True)]
+        return cls(stacked[0][rows], stacked[1][rows], stacked[2][rows], covariance)
+
+    def log_likelihood(self, largest_nis: float = np.inf) -> float:
+        log_determinant = float(np.linalg.slogdet(self.covariance)[1])
+        return -(min(self.nis, largest_nis) + log_determinant + len(self.residual) * log(2 * pi)) / 2

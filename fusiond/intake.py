@@ -1,0 +1,162 @@
+"""Stands between the drivers and the filter: refuses impossible samples, turns the rest into body axes, thins fast aids."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from math import hypot, inf, isfinite
+
+import numpy as np
+from msgspec.structs import replace
+
+from fusiond.config import Config
+from fusiond.filter import rotation
+from fusiond.filter.rotation import NO_ROTATION, rotate, triple
+from fusiond_drivers.samples import SENSOR_OF, AidSample, BaroSample, GnssFix, ImuSample, MagSample, PoseSample, Sample, WheelSample
+
+AID_PERIOD_S = 0.09  # magnetometer, barometer and wheel are fused at about 10 Hz: their errors last longer than that
+SHORTEST_PERIOD_S = 0.015  # of fixes and poses; a faster source is flooding
+RANGE_MARGIN = 2.0  # three saturated axes stay under this many times one axis's range
+STRONGEST_FIELD = 10.0  # gauss: four times a VN-100's range
+PRESSURE_RANGE = (1e3, 1.2e5)  # Pa: from 31 km up to a deep mine
+FASTEST_SPEED = 600.0  # m/s: beyond what civil receivers report
+ALTITUDE_RANGE = (-2e3, 6e4)  # m
+LARGEST_MAP = 1e7  # map units
+STUCK_S = 0.3  # a noisy sensor never repeats itself for this long
+STUCK_BARO_S = 5.0  # a coarse barometer at rest can, for a while
+NOISY_REVERSALS = 10  # changes of direction that show a signal to have noise; a noiseless one may repeat itself
+
+
+@dataclass
+class Tally:
+    received: int = 0
+    last_t: float = -inf
+    drops: Counter[str] = field(default_factory=Counter)
+    last_drop: str | None = None  # None once a sample has passed again
+
+
+class _StuckDetector:
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
+        self._value, self._since, self._rising, self._reversals = 0.0, 0.0, False, 0
+
+    def stuck(self, t: float, value: float) -> bool:
+        if value == self._value:
+            return self._reversals > NOISY_REVERSALS and t - self._since > self._patience
+        rising = value > self._value
+        # Noise reverses at two samples in three, and smooth motion hardly ever.
+        self._reversals = min(self._reversals + 2, 4 * NOISY_REVERSALS) if rising != self._rising else max(self._reversals - 1, 0)
+        self._value, self._since, self._rising = value, t, rising
+        return False
+
+
+class _Mean:
+    """Averages a fast scalar down to the rate at which it is fused."""
+
+    def __init__(self) -> None:
+        self._emitted = -inf
+        self._pending: list[tuple[float, float]] = []
+
+    def add(self, t: float, value: float) -> tuple[float, float] | None:
+        if self._pending and t - self._pending[0][0] > 2 * AID_PERIOD_S:
+            self._pending.clear()
+        self._pending.append((t, value))
+        if t - self._emitted < AID_PERIOD_S:
+            return None
+        times, values = zip(*self._pending, strict=True)
+        self._emitted, self._pending = t, []
+        return sum(times) / len(times), sum(values) / len(values)
+
+
+def _fix_fault(fix: GnssFix) -> str | None:
+    if not (abs(fix.lat) <= 90 and abs(fix.lon) <= 180) or (fix.lat == 0 and fix.lon == 0):
+        return "impossible position"
+    if fix.alt is not None and not ALTITUDE_RANGE[0] < fix.alt < ALTITUDE_RANGE[1]:
+        return "impossible altitude"
+    if not hypot(fix.vn or 0.0, fix.ve or 0.0, fix.vd or 0.0) < FASTEST_SPEED:
+        return "impossible velocity"
+    if not all(0 <= (value or 0.0) < 1e7 for value in (fix.sigma_h, fix.sigma_v, fix.sigma_speed, fix.hdop, fix.vdop)):
+        return "impossible accuracy"
+    return None
+
+
+class Intake:
+    def __init__(self, config: Config) -> None:
+        self.tallies = {name: Tally() for name in SENSOR_OF.values()}
+        self._config = config
+        self._mounting = rotation.normalised(config.imu.rotation)
+        self._largest_rate, self._largest_force = RANGE_MARGIN * config.imu.gyro_range, RANGE_MARGIN * config.imu.accel_range
+        self._mag_matrix = rotation.to_matrix(self._mounting).dot(config.mag.soft_iron)
+        self._gyro, self._accel, self._mag = (_StuckDetector(STUCK_S) for _ in range(3))
+        self._baro = _StuckDetector(STUCK_BARO_S)
+        self._pressure, self._speed = _Mean(), _Mean()
+        self._passed_at = dict.fromkeys(self.tallies, -inf)
+
+    def drop(self, sample: Sample, reason: str) -> None:
+        tally = self.tallies[SENSOR_OF[type(sample)]]
+        tally.drops[reason] += 1
+        tally.last_drop = reason
+
+    def imu(self, sample: ImuSample) -> ImuSample | None:
+        tally, gyro, accel = self.tallies["imu"], sample.gyro, sample.accel
+        tally.received += 1
+        # A comparison with NaN is false, so these refuse it too.
+        if not (hypot(*gyro) < self._largest_rate and hypot(*accel) < self._largest_force):
+            self.drop(sample, "impossible value")
+        elif not tally.last_t <= sample.t < inf:
+            self.drop(sample, "time ran backwards")
+        elif self._gyro.stuck(sample.t, sum(gyro)) | self._accel.stuck(sample.t, sum(accel)):
+            self.drop(sample, "stuck at one value")
+        else:
+            tally.last_t, tally.last_drop = sample.t, None
+            if self._mounting == NO_ROTATION:
+                return sample
+            return ImuSample(sample.t, rotate(self._mounting, gyro), rotate(self._mounting, accel))
+        return None
+
+    def aid(self, sample: AidSample) -> AidSample | None:
+        """The sample to queue, if there is one yet."""
+        name = SENSOR_OF[type(sample)]
+        tally = self.tallies[name]
+        tally.received += 1
+        if reason := self._fault(sample, name):
+            self.drop(sample, reason)
+            return None
+        tally.last_t, tally.last_drop = sample.t, None
+        config = self._config
+        if isinstance(sample, BaroSample):
+            mean = self._pressure.add(sample.t, sample.pressure)
+            return BaroSample(*mean) if mean and config.baro.enabled else None
+        if isinstance(sample, WheelSample):
+            mean = self._speed.add(sample.t, sample.speed / config.wheel.scale)
+            return WheelSample(*mean) if mean else None
+        if isinstance(sample, MagSample):
+            # Thinned, not averaged: a mean over a turn, or across the edge of a fault, is no field at all.
+            if sample.t - self._passed_at[name] < AID_PERIOD_S or not config.mag.enabled:
+                return None
+            if any(sample.field):  # a loose plug's zero stays zero
+                sample = MagSample(sample.t, triple(self._mag_matrix.dot(np.subtract(sample.field, config.mag.hard_iron))))
+        elif 0 <= sample.t - self._passed_at[name] < SHORTEST_PERIOD_S:
+            return None
+        self._passed_at[name] = sample.t
+        if isinstance(sample, PoseSample):
+            attitude = rotation.normalised(sample.attitude) if sample.tracking else NO_ROTATION
+            return replace(sample, t=sample.t - config.vslam.latency, attitude=attitude)
+        return sample
+
+    def _fault(self, sample: AidSample, name: str) -> str | None:
+        if not isfinite(sample.t):
+            return "impossible time"
+        if isinstance(sample, MagSample):
+            possible = hypot(*sample.field) < STRONGEST_FIELD
+            if possible and any(sample.field) and self._mag.stuck(sample.t, sum(sample.field)):
+                return "stuck at one value"
+        elif isinstance(sample, BaroSample):
+            possible = PRESSURE_RANGE[0] < sample.pressure < PRESSURE_RANGE[1]
+            if possible and self._baro.stuck(sample.t, sample.pressure):
+                return "stuck at one value"
+        elif isinstance(sample, WheelSample):
+            possible = abs(sample.speed) < FASTEST_SPEED
+        elif isinstance(sample, PoseSample):
+            possible = not sample.tracking or (hypot(*sample.position) < LARGEST_MAP and 0.9 < hypot(*sample.attitude) < 1.1)
+        else:
+            return _fix_fault(sample)
+        return None if possible else "impossible value"

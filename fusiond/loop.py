@@ -1,0 +1,174 @@
+"""The filter loop. Samples in, messages out; no I/O and no clock, so live running and replay are this one path."""
+
+import datetime
+from collections.abc import Callable
+from math import inf, isfinite
+
+import numpy as np
+from msgspec.structs import replace
+
+from fusiond.config import Config
+from fusiond.filter import estimators
+from fusiond.filter.core import Reset
+from fusiond.filter.earth import Chart
+from fusiond.filter.estimators.base import GAP_S
+from fusiond.filter.predictor import Predictor
+from fusiond.filter.rotation import inverse, norm, rotate
+from fusiond.filter.solution import Certainty, certainty
+from fusiond.filter.strapdown import Motion
+from fusiond.intake import FASTEST_SPEED, Intake
+from fusiond.messages import VERSION, Event, State, Valid
+from fusiond.queue import FIX_TOLERANCE_S, TOLERANCE_S, EventQueue
+from fusiond_drivers.samples import AidSample, GnssFix, ImuSample, Sample
+
+LONGEST_IMU_GAP_S = 4.0  # after a longer one the attitude is anyone's guess, and the filter starts again
+BATCH_S = 0.02  # the filter takes IMU samples in runs this long, which spreads the cost of each visit
+EARLIEST_UTC = 1.577e9  # 2020: a receiver's earlier date may be a week rollover
+LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged
+
+
+class FilterLoop:
+    def __init__(
+        self, config: Config, publish: Callable[[State | Event], None], calibration: dict[str, list[float]] | None = None
+    ) -> None:
+        self.config, self._publish = config, publish
+        self.intake = Intake(config)
+        self.queue = EventQueue(config.gnss.latency)
+        self.mode, self.resets = "initialising", 0
+        self.now = -inf  # the newest IMU sample's time
+        self.origin: Chart | None = None
+        self._calibration = calibration or {}
+        self._seq = 0
+        self._utc_offset: float | None = None
+        self._date = config.date
+        self._start()
+
+    def _start(self) -> None:
+        self.estimator = estimators.create(self.config, self._calibration)
+        self.estimator.date = self._date
+        self._predictor = Predictor()
+        self._certainty: Certainty | None = None
+        self._revision = 0
+        self._worked_at = -inf
+
+    @property
+    def valid(self) -> Valid:
+        return self._certainty.valid if self._certainty else Valid()
+
+    @property
+    def depth(self) -> int:
+        return len(self.queue) + len(self._predictor)
+
+    def push(self, sample: Sample) -> None:
+        if isinstance(sample, ImuSample):
+            if imu := self.intake.imu(sample):
+                self._on_imu(imu)
+            else:
+                self._on_bad_imu(sample)
+        elif aid := self.intake.aid(sample):
+            self._on_aid(aid)
+
+    def _on_aid(self, sample: AidSample) -> None:
+        t, tolerance = sample.t, TOLERANCE_S
+        if isinstance(sample, GnssFix):
+            t, tolerance = t - self.estimator.gnss_latency(), FIX_TOLERANCE_S
+            if sample.utc is not None:
+                self._utc_offset = sample.utc - t
+                if sample.utc > EARLIEST_UTC:
+                    self._date = self.estimator.date = datetime.date(1970, 1, 1) + datetime.timedelta(seconds=sample.utc)
+        if reason := self.queue.push(t, sample, self.now, tolerance):
+            self.intake.drop(sample, reason)
+
+    def _on_bad_imu(self, sample: ImuSample) -> None:
+        """A subscriber still gets its beat, with nothing in it that could be believed."""
+        self._seq += 1
+        self._publish(State(VERSION, self._seq, sample.t, mode="no_imu", resets=self.resets))
+
+    def _on_imu(self, sample: ImuSample) -> None:
+        dt = sample.t - self.now if self.now > -inf else 0.0
+        self.now = sample.t
+        if dt > LONGEST_IMU_GAP_S:
+            self._calibration = self.estimator.calibration()
+            self._restart(f"the IMU was silent for {dt:.1f} s")
+            dt = 0.0
+        motion = self._predictor.push(sample, dt)
+        if dt > GAP_S:  # the aids that came during a gap know more than one sample stretched across it
+            self._work(self.now)
+            motion = self._predictor.motion()
+        self._publish(self._state(motion))
+        if self.now - self._worked_at >= BATCH_S:
+            self._work(self.now - self.queue.delay(self.now))
+
+    def _state(self, motion: Motion | None) -> State:
+        self._seq += 1
+        t, sure, predictor = self.now, self._certainty, self._predictor
+        utc = None if self._utc_offset is None else t + self._utc_offset
+        if motion is None or sure is None:
+            return State(VERSION, self._seq, t, utc, mode=self.mode, resets=self.resets)
+        core = self.estimator.core
+        attitude, velocity, position = motion
+        if not core.navigating:
+            position = core.parked_position
+        lat = lon = alt = None
+        if core.chart and core.origin:
+            lat, lon, alt = core.chart.to_place(position)
+            position = core.origin.to_position(lat, lon, alt)
+        (fx, fy, fz), (gx, gy, gz) = predictor.force, rotate(inverse(attitude), (0.0, 0.0, core.gravity))
+        return State(
+            VERSION, self._seq, t, utc, lat, lon, alt,
+            position if sure.position else None, velocity if sure.velocity else None, attitude,
+            predictor.rate, (fx + gx, fy + gy, fz + gz),
+            sure.position, sure.velocity, sure.attitude, self.mode, sure.valid, self.resets,
+        )  # fmt: skip
+
+    def _work(self, horizon: float) -> None:
+        self._worked_at = self.now
+        estimator, queue = self.estimator, self.queue
+        try:
+            while sample := self._predictor.release(horizon):
+                while due := queue.pop(sample.t):
+                    t, aid = due
+                    estimator.advance(sample, t, early_tick=isinstance(aid, GnssFix))
+                    if estimator.cores and t > estimator.core.state.t - FIX_TOLERANCE_S:
+                        estimator.fuse(aid)
+                    else:
+                        self.intake.drop(aid, "came before the filter had started")
+                estimator.advance(sample, sample.t)
+            if estimator.revision != self._revision:
+                self._take_estimate()
+        except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
+            self._restart(f"the filter diverged ({error})")
+
+    def _take_estimate(self) -> None:
+        estimator = self.estimator
+        core = estimator.core
+        model, motion = core.imu_model, core.state.motion
+        variances = core.covariance.diagonal()
+        if not (isfinite(variances.sum() + sum(motion[0]) + sum(motion[2])) and variances.min() > -1e-6):
+            raise ArithmeticError("its covariance is no longer valid")
+        if not (norm(motion[1]) < 2 * FASTEST_SPEED and norm(model.gyro_bias) < LARGEST_GYRO_BIAS):
+            raise ArithmeticError("its state is impossible")
+        self._revision = estimator.revision
+        if self.origin:
+            core.origin = self.origin  # it outlives a restart
+        self.origin = core.origin
+        self._predictor.correct(motion, model, core.gravity)
+        self._certainty = certainty(core, self.now - core.state.t)
+        self._set_mode(estimator.mode)
+        while core.resets:
+            self._announce(core.resets.pop(0))
+
+    def _restart(self, reason: str) -> None:
+        self._start()
+        self._set_mode("initialising")
+        self._announce(Reset("filter", [], reason))
+
+    def _set_mode(self, mode: str) -> None:
+        if mode != self.mode:
+            self._publish(Event(VERSION, self.now, "mode", mode, previous=self.mode, resets=self.resets))
+            self.mode = mode
+
+    def _announce(self, reset: Reset) -> None:
+        self.resets += 1
+        event = Event(VERSION, self.now, "reset", self.mode, resets=self.resets)
+        self._publish(replace(event, quantity=reset.quantity, step=reset.step or None, reason=reset.reason))

@@ -1,0 +1,109 @@
+"""The published messages. docs/messages.md describes each field; None is `null`, and means unknown."""
+
+from typing import Literal
+
+import msgspec
+from msgspec import Struct, field
+
+from fusiond_drivers.samples import Quaternion, Triple
+
+VERSION = 1
+
+
+class Valid(Struct, frozen=True, gc=False):
+    attitude: bool = False
+    heading: bool = False
+    velocity: bool = False
+    position: bool = False
+    global_: bool = field(default=False, name="global")
+
+
+class State(Struct, gc=False):
+    version: int
+    seq: int
+    t: float
+    utc: float | None = None
+    lat: float | None = None
+    lon: float | None = None
+    alt: float | None = None
+    position: Triple | None = None
+    velocity: Triple | None = None
+    attitude: Quaternion | None = None
+    angular_rate: Triple | None = None
+    acceleration: Triple | None = None
+    sigma_position: Triple | None = None
+    sigma_velocity: Triple | None = None
+    sigma_attitude: Triple | None = None
+    mode: str = "initialising"
+    valid: Valid = Valid()
+    resets: int = 0
+
+
+class SensorHealth(Struct):
+    rate: float = 0.0
+    age: float | None = None
+    received: int = 0
+    drops: int = 0
+    drop_reasons: dict[str, int] = {}
+    fused: int = 0
+    refused: int = 0
+    innovation: float | None = None
+    fault_probability: float | None = None
+    reason: str | None = None
+    device: str | None = None
+    clock_skew: float | None = None
+
+
+class Origin(Struct):
+    lat: float
+    lon: float
+    alt: float
+    datum: str = "mean sea level"
+
+
+class Health(Struct):
+    version: int
+    t: float
+    estimator: str
+    mode: str
+    valid: Valid
+    sensors: dict[str, SensorHealth]
+    origin: Origin | None = None
+    biases: dict[str, list[float]] = {}
+    scales: dict[str, list[float]] = {}
+    latencies: dict[str, float] = {}
+    transitions: dict[str, list[list[float]]] = {}
+    vibration: float | None = None
+    queue_depth: int = 0
+    loop_time: float | None = None
+    loop_time_max: float | None = None
+    recorder: str | None = None
+
+
+class Event(Struct):
+    version: int
+    t: float
+    kind: Literal["mode", "reset"]
+    mode: str
+    previous: str | None = None
+    quantity: str | None = None
+    step: list[float] | None = None
+    reason: str | None = None
+    resets: int = 0
+
+
+Message = State | Health | Event
+TOPICS: dict[str, type[Message]] = {"state": State, "health": Health, "event": Event}
+_PREFIXES = {kind: f"{topic} ".encode() for topic, kind in TOPICS.items()}
+_encode = msgspec.json.Encoder().encode
+
+
+def encode(message: Message) -> bytes:
+    """One frame: the topic, a space, a JSON object."""
+    return _PREFIXES[type(message)] + _encode(message)
+
+
+def decode(frame: bytes) -> Message:
+    topic, _, body = frame.partition(b" ")
+    message: Message = msgspec.json.decode(body, type=TOPICS[topic.decode()])
+    return message

@@ -1,0 +1,1 @@
+"""fusionctl: the simulator and the operator's tools."""
