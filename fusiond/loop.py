@@ -23,7 +23,7 @@ from fusiond_drivers.samples import AidSample, GnssFix, ImuSample, Sample
 
 LONGEST_IMU_GAP_S = 4.0  # after a longer one the attitude is anyone's guess, and the filter starts again
 BATCH_S = 0.02  # the filter takes IMU samples in runs this long, which spreads the cost of each visit
-EARLIEST_UTC = 1.577e9  # 2020: a receiver's earlier date may be a week rollover
+EARLIEST_UTC = 1.2623e9  # 2010: an earlier date is a week rollover or a receiver's default clock
 LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged
 
 
@@ -68,14 +68,17 @@ class FilterLoop:
         elif aid := self.intake.aid(sample):
             self._on_aid(aid)
 
+    def forget_calibration(self) -> None:
+        self._calibration = {}
+        self._restart("the saved calibration was another device's")
+
     def _on_aid(self, sample: AidSample) -> None:
         t, tolerance = sample.t, TOLERANCE_S
         if isinstance(sample, GnssFix):
             t, tolerance = t - self.estimator.gnss_latency(), FIX_TOLERANCE_S
-            if sample.utc is not None:
+            if sample.utc is not None and sample.utc > EARLIEST_UTC:
                 self._utc_offset = sample.utc - t
-                if sample.utc > EARLIEST_UTC:
-                    self._date = self.estimator.date = datetime.date(1970, 1, 1) + datetime.timedelta(seconds=sample.utc)
+                self._date = self.estimator.date = datetime.date(1970, 1, 1) + datetime.timedelta(seconds=sample.utc)
         if reason := self.queue.push(t, sample, self.now, tolerance):
             self.intake.drop(sample, reason)
 

@@ -31,6 +31,7 @@ class Core:
         self.state = State(layout, t)
         self.state.motion = attitude, ZERO, ZERO
         self.covariance = np.diag(layout.variance)
+        self.walk_variance = layout.walk_variance.copy()
         self.gyro_psd, self.accel_psd = np.zeros((2, 3))  # (rad/s)^2/Hz and (m/s^2)^2/Hz; the estimator sets them
         self.gravity = earth.STANDARD_GRAVITY
         self.rotating_earth = rotating_earth
@@ -94,7 +95,7 @@ class Core:
             self._model = None
         propagation.add_imu_noise(covariance, body_to_ned, self.gyro_psd, self.accel_psd, dt)
         self.covariance = (covariance + covariance.T) * 0.5
-        self.covariance.ravel()[:: layout.size + 1] += layout.walk_variance * dt
+        self.covariance.ravel()[:: layout.size + 1] += self.walk_variance * dt
         if self.chart:
             self._follow_globe(self.chart, dt)
         self._begin_step()

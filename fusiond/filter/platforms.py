@@ -20,6 +20,9 @@ class Tuning:
     # How fast the biases wander, with temperature mostly. rad/s and m/s^2 per root second.
     gyro_bias_walk: float
     accel_bias_walk: float
+    # The first guess at the scale factors' errors. A rover's motion shows them so weakly that a wide one does harm.
+    gyro_scale_sigma: float
+    accel_scale_sigma: tuple[float, float, float]
     # How far the motion can stray from a guess while the IMU is silent. Body axes; rad/s and m/s^2.
     unseen_rate: Triple
     unseen_force: Triple
@@ -37,8 +40,10 @@ TUNINGS: dict[Platform, Tuning] = {
         accel_vibration_share=0.3,
         gyro_rate_noise=0.002,
         accel_manoeuvre_noise=0.005,
-        gyro_bias_walk=1e-5,
+        gyro_bias_walk=3e-5,
         accel_bias_walk=5e-4,
+        gyro_scale_sigma=4e-4,
+        accel_scale_sigma=(0.005, 0.005, 0.002),
         unseen_rate=(0.03, 0.03, 0.15),
         unseen_force=(1.0, 1.0, 0.3),
         velocity_spread=5.0,
@@ -51,8 +56,10 @@ TUNINGS: dict[Platform, Tuning] = {
         accel_vibration_share=0.3,
         gyro_rate_noise=0.003,
         accel_manoeuvre_noise=0.01,
-        gyro_bias_walk=3e-5,
-        accel_bias_walk=1e-3,
+        gyro_bias_walk=5e-5,
+        accel_bias_walk=5e-4,
+        gyro_scale_sigma=0.01,
+        accel_scale_sigma=(0.02, 0.02, 0.02),
         unseen_rate=(0.3, 0.3, 0.3),
         unseen_force=(1.0, 1.0, 2.0),
         velocity_spread=3.0,
@@ -67,6 +74,8 @@ TUNINGS: dict[Platform, Tuning] = {
         accel_manoeuvre_noise=0.01,
         gyro_bias_walk=3e-5,
         accel_bias_walk=1e-3,
+        gyro_scale_sigma=0.01,
+        accel_scale_sigma=(0.02, 0.02, 0.02),
         unseen_rate=(0.5, 0.5, 0.5),
         unseen_force=(2.0, 2.0, 2.0),
         velocity_spread=0.5,

@@ -33,6 +33,7 @@ class Block(IntEnum):
     WHEEL_LATENCY = auto()  # s
     MOUNTING = auto()  # rad: pitch and yaw of the vehicle's axes in the body's
     CHASSIS = auto()  # m to the axle that does not slide; rad of slip and of squat for each m/s^2
+    SLIP = auto()  # rad: how far the vehicle's path strays from its axis for a while, sideways and down
     WIND = auto()  # m/s, north and east
     DRAG = auto()  # 1/s, forward and right
     MAP_ANCHOR = auto()  # m: where one chosen point of the SLAM map lies in the world
@@ -43,7 +44,7 @@ class Block(IntEnum):
 
 
 SIZES = dict.fromkeys(Block, 3) | {
-    **dict.fromkeys((Block.MOUNTING, Block.WIND, Block.DRAG), 2),
+    **dict.fromkeys((Block.MOUNTING, Block.SLIP, Block.WIND, Block.DRAG), 2),
     **dict.fromkeys((Block.GNSS_LATENCY, Block.GNSS_VELOCITY_LAG, Block.MAG_LATENCY, Block.BARO_BIAS), 1),
     **dict.fromkeys((Block.WHEEL_SCALE, Block.WHEEL_LATENCY, Block.MAP_LOG_SCALE, Block.CAMERA_LATENCY), 1),
 }

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 from math import erf, exp, inf, log, pi, sqrt
+from operator import mul
 
 from fusiond.filter.core import Core
 from fusiond.filter.markov import Chain
@@ -15,7 +16,10 @@ FIRST_COUNTS = ((499.5, 0.5), (4.0, 16.0))  # faults start once in 1000 samples,
 CERTAIN = 0.995  # above it, a measurement has its full weight, which saves the mixture's arithmetic
 LEARNING_RATE = 0.02  # a sample: the noise follows about the last 50
 NOISE_OUTLIER_NIS = 6.0  # an axis: larger innovations teach no more than this, so faults barely move the noise
+WORTH_DILUTING = 1.5  # samples alike: independent ones seem this alike by chance
 RECENT_S = 2.5  # a source counts as in use this long after it was fused; covers a missed 1 Hz fix
+
+Leeway = dict[Block, Vector]
 
 
 @cache
@@ -61,13 +65,18 @@ class Status:
 
 class Trust:
     def __init__(
-        self, gate: float, unit: str, noise_range: tuple[float, float], axes: int = 1, learning_rate: float = LEARNING_RATE
+        self, gate: float, unit: str, noise_range: tuple[float, float], axes: int = 1, learning_rate: float = LEARNING_RATE, most_alike: float = 1.0
     ) -> None:
-        """`noise_range` bounds the learned factor on the measurement's sigma."""
+        """`noise_range` bounds the learned factor on the measurement's sigma.
+
+        `most_alike` bounds how many successive samples can be found to share one error, and so to count as one.
+        """
         self.status = Status()
         self.chain = Chain(FIRST_COUNTS)
         self.noise = [1.0] * axes  # the learned factor on each row's variance; the aid applies it
-        self._learning_rate = learning_rate
+        self._learning_rate, self._most_alike = learning_rate, most_alike
+        self._previous: list[float] = []
+        self._product, self._square = 0.0, 1.0  # running means, for the correlation of successive innovations
         self.failing_since: float | None = None
         self.last: Innovation | None = None
         self.log_likelihood: float | None = None  # summed only while hypotheses are compared
@@ -88,14 +97,24 @@ class Trust:
             excess = min(residual * residual / variance, NOISE_OUTLIER_NIS) - 1
             self.noise[axis] = min(max(self.noise[axis] * (1 + self._learning_rate * excess), low), high)
 
-    def fuse(self, core: Core, observation: Observation, rows: slice = slice(None), leeway: tuple[Block, Vector] | None = None) -> bool:
-        """`leeway` is variance that a block gains if that is what it takes to explain a second disagreement in a row."""
+    def _alike(self, innovation: Innovation) -> float:
+        """How many samples make one independent one, if their errors are a first-order process."""
+        now = (innovation.residual / innovation.covariance.diagonal() ** 0.5).tolist()
+        self._product += LEARNING_RATE * (sum(map(mul, now, self._previous)) - self._product)
+        self._square += LEARNING_RATE * (sum(map(mul, now, now)) - self._square)
+        self._previous = now
+        correlation = min(self._product / (self._square + 1e-9), 0.99)
+        return min((1 + correlation) / (1 - correlation), self._most_alike)
+
+    def fuse(self, core: Core, observation: Observation, rows: slice = slice(None), leeway: Leeway | None = None) -> bool:
+        """`leeway` is variance that the state gains if that is what it takes to explain a disagreement."""
         innovation = core.innovation(observation, rows=rows)
         size, status = len(innovation.residual), self.status
         gate = chi_square_gate(self._gate, size)
-        if leeway and self.failing_since is not None:
+        if leeway and (innovation.nis >= gate or self.failing_since is not None):
             before = core.covariance.copy()
-            core.loosen(*leeway)
+            for block, variance in leeway.items():
+                core.loosen(block, variance)
             lenient = core.innovation(observation, rows=rows)
             if lenient.nis < gate:
                 self._learn_noise(innovation)
@@ -111,6 +130,8 @@ class Trust:
         if nis < gate * FAULT_SPREAD:
             self._learn_noise(innovation)
         if nis < gate and faulty < CERTAIN:
+            if self._most_alike > 1 and (alike := self._alike(innovation)) > WORTH_DILUTING:
+                innovation.dilute(alike)
             core.apply(innovation, 1.0 if 1 - faulty > CERTAIN else 1 - faulty)
         if believed:
             status.accept(core.state.t)

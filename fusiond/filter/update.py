@@ -21,12 +21,19 @@ class Innovation:
     """Observations, stacked and set against a covariance."""
 
     def __init__(self, jacobian: Array, residual: Array, variance: Array, covariance: Array) -> None:
-        self.residual = residual
+        self.residual, self._variance = residual, variance
         self.cross = covariance.dot(jacobian.T)
         self.covariance = jacobian.dot(self.cross)
-        self.covariance.ravel()[:: len(residual) + 1] += variance
-        self.information = 1 / self.covariance if len(residual) == 1 else np.linalg.inv(self.covariance)
+        self._add_noise(variance)
         self.nis = float(residual.dot(self.information.dot(residual)))  # normalised innovation, squared
+
+    def _add_noise(self, variance: Array) -> None:
+        self.covariance.ravel()[:: len(variance) + 1] += variance
+        self.information = 1 / self.covariance if len(variance) == 1 else np.linalg.inv(self.covariance)
+
+    def dilute(self, count: float) -> None:
+        """Leaves this measurement the weight that it has as one of `count` with the same error."""
+        self._add_noise(self._variance * (count - 1))
 
     @classmethod
     def of(

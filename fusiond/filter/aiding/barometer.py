@@ -10,7 +10,8 @@ from fusiond.filter.update import Observation
 from fusiond_drivers.samples import BaroSample
 
 PRIORS = {Block.BARO_BIAS: Prior(0.0, walk=0.05)}  # m: weather, and a day that is not the standard atmosphere's
-SIGMA = 0.7  # m: sensor noise and draughts, widened since they last longer than a sample
+SIGMA = 0.7  # m: sensor noise and draughts
+READINGS_ALIKE = 20.0  # a gust lasts a couple of seconds
 NOISE_RANGE = (0.7, 10.0)
 DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: moving air changes the pressure at the sensor
 UNKNOWN_BIAS_SIGMA = 100.0  # m
@@ -33,7 +34,7 @@ def find_bias(core: Core, pressure: float) -> None:
 
 class Barometer:
     def __init__(self, config: Config) -> None:
-        self.trust = Trust(config.gate, "m", NOISE_RANGE)
+        self.trust = Trust(config.gate, "m", NOISE_RANGE, most_alike=READINGS_ALIKE)
         self._last_t: float | None = None
 
     def fuse(self, core: Core, sample: BaroSample) -> None:

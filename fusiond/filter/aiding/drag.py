@@ -1,14 +1,13 @@
-"""Air resists a flying vehicle's sideways motion, so its accelerometer is also a rough airspeed sensor.
+"""Rotors resist a multirotor's motion through the air, so its accelerometer is also a rough airspeed sensor.
 
-A multirotor's rotors do so on both level axes, and a wing's fuselage on the lateral one. Each axis learns its own
-coefficient and noise, so an axis on which the model fails carries no weight.
+A vehicle that flies fast with no such drag has wings, and is left alone.
 """
 
 import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter.core import Core
-from fusiond.filter.rotation import Vector, skew
+from fusiond.filter.rotation import Vector, norm, skew
 from fusiond.filter.state import Block, Prior, State
 from fusiond.filter.trust import Trust
 from fusiond.filter.update import Observation
@@ -18,8 +17,13 @@ PRIORS = {
     Block.DRAG: Prior(0.3, walk=0.001),  # 1/s: small multirotors have 0.1 to 0.6
     Block.MOUNTING: Prior(0.2, walk=2e-4),  # rad: how much of the thrust each level axis feels
 }
-SIGMA = 0.5  # m/s^2 at 10 Hz: gusts and control moments, widened since they last longer than a sample
+TYPICAL_DRAG = 0.25  # 1/s
+SIGMA = 0.3  # m/s^2 at 10 Hz: gusts and control moments, widened since they last longer than a sample
 NOISE_RANGE = (1.0, 10.0)
+WINGED_SPEED = 8.0  # m/s forward: more than a tailwind explains
+LEAST_ROTOR_DRAG = 0.03  # 1/s: a third of the sleekest multirotor's
+WINGED_S = 2.0  # of such flight in all, which no gust lasts
+LARGEST_FORWARD_FORCE = 1.0  # m/s^2: more is a propeller pulling on a take-off run
 FLYING_SPEED = 2.0  # m/s: faster than a vehicle is carried or rolls about on the ground
 
 
@@ -46,8 +50,18 @@ class Drag:
     def __init__(self, config: Config) -> None:
         self.trust = Trust(config.gate, "m/s^2", NOISE_RANGE, axes=2)
         self._flying = False
+        self._winged_s = 0.0
 
-    def fuse(self, core: Core, still: bool) -> None:
-        self._flying = not still and (self._flying or np.hypot(*core.state.motion[1][:2]) > FLYING_SPEED)
-        if self._flying:
-            self.trust.fuse(core, air_drag(core.state, [SIGMA**2 * factor for factor in self.trust.noise]))
+    def fuse(self, core: Core, still: bool, dt: float) -> None:
+        state = core.state
+        self._flying = not still and (self._flying or norm(state.motion[1][:2]) > FLYING_SPEED)
+        if not self._flying or self._winged_s > WINGED_S:
+            return
+        forward = float(state.body_to_ned[:, 0].dot(state.motion[1]))
+        if forward > WINGED_SPEED and state.mean_force[0] > -LEAST_ROTOR_DRAG * forward:
+            self._winged_s += dt
+        if state.mean_force[0] > LARGEST_FORWARD_FORCE:
+            return
+        if not self.trust.last:
+            state[Block.DRAG] = TYPICAL_DRAG  # at zero, the wind would have no effect to be learned from
+        self.trust.fuse(core, air_drag(state, [SIGMA**2 * factor for factor in self.trust.noise]))

@@ -12,7 +12,7 @@ from fusiond.filter.core import Core
 from fusiond.filter.earth import Chart
 from fusiond.filter.rotation import IDENTITY, Array, Vector, cross, norm, skew, triple
 from fusiond.filter.state import Block, Prior, State
-from fusiond.filter.trust import Trust
+from fusiond.filter.trust import Leeway, Trust
 from fusiond.filter.update import Observation
 from fusiond_drivers.samples import GnssFix, Triple
 
@@ -29,12 +29,12 @@ UNSTATED_HDOP = 1.0
 VERTICAL_RATIO = 2.0  # all satellites lie above, so height is about twice as uncertain
 LEAST_SIGMA_M = 0.02  # an antenna's phase centre and a taped lever arm are no better
 ERROR_TIME_S = 60.0  # the atmosphere and multipath change about this fast
-ERROR_STEP_SHARE = 1.0  # of the sigma
 WHITE_SHARE = 0.2  # of the sigma: the part that is new in every fix
 LEAST_WHITE_M = 0.02
 TIMING_JITTER_S = 0.003  # of a fix's time stamp
 POSITION_NOISE_RANGE = (0.5, 5.0)
 VELOCITY_SIGMA = 0.1  # m/s: Doppler in a consumer receiver
+VELOCITIES_ALIKE = 6.0  # fixes: how many can share one error, in a receiver that smooths
 STATED_SPEED_SHARE = 0.5  # a receiver's speed accuracy covers all three axes, with a margin
 VELOCITY_NOISE_RANGE = (0.5, 8.0)
 UNKNOWN_POSITION_SIGMA = 300.0  # m: wide enough for a fix to overrule
@@ -50,6 +50,8 @@ MOVING_SPEED = 0.5  # m/s: more than a receiver at rest reports
 TRACK_S = 3.0  # of positions, from which a receiver without velocity shows its course
 
 # Recovery
+OUTAGE_LEEWAY = 8.0  # of the variance: an outage may have cost three times what the filter thinks
+VELOCITY_LEEWAY = 0.3  # m/s: what a jolt that the IMU missed can leave
 PATIENCE_AFTER_JUMP_S = 45.0  # fixes that leapt away from a good estimate: multipath or spoofing, which pass
 PATIENCE_AFTER_DRIFT_S = 4.0  # fixes that lie about as far off as dead reckoning can have strayed
 LEAST_PATIENCE_S = 2.0
@@ -151,7 +153,7 @@ class Gnss:
     def __init__(self, config: Config, likely_speed: float) -> None:
         self.position = Trust(config.gate, "m", POSITION_NOISE_RANGE, axes=2)
         self.height = Trust(config.gate, "m", POSITION_NOISE_RANGE)
-        self.velocity = Trust(config.gate, "m/s", VELOCITY_NOISE_RANGE, axes=3)
+        self.velocity = Trust(config.gate, "m/s", VELOCITY_NOISE_RANGE, axes=3, most_alike=VELOCITIES_ALIKE)
         self.course: Course | None = None
         self.seen_moving_at = -inf
         self.lost = False  # set when the estimate had to be dragged back; the estimator clears it
@@ -186,7 +188,7 @@ class Gnss:
         self._last = fix
         if measured := fix_velocity(fix):
             noise = self._velocity_variance(fix)
-            self.velocity.fuse(core, antenna_velocity(core.state, measured[0], self._config.lever_arm, lag, noise), measured[1])
+            self.velocity.fuse(core, antenna_velocity(core.state, measured[0], self._config.lever_arm, lag, noise), measured[1], self._leeway(core, self.velocity, measured[1]))
         self._fuse_position(core, fix, place, lag)
         if has_height(fix):
             self._fuse_height(core, fix, place, lag)
@@ -241,17 +243,23 @@ class Gnss:
         vertical = self.height.noise[0] * max(WHITE_SHARE * self._sigmas.vertical, LEAST_WHITE_M) ** 2
         return antenna_position(core.state, place, self._config.lever_arm, lag, (horizontal, horizontal, vertical))
 
-    def _error_step(self, axes: slice) -> tuple[Block, Vector]:
-        """A satellite that rises or sets steps the slow error by up to its own size. That is no fault."""
-        horizontal, vertical = self._sigmas
-        variance = np.zeros(3)
-        variance[axes] = (ERROR_STEP_SHARE * (horizontal if axes == HORIZONTAL else vertical)) ** 2
-        return Block.GNSS_ERROR, variance
+    def _leeway(self, core: Core, trust: Trust, axes: slice) -> Leeway | None:
+        """The innocent explanations of a fix that disagrees."""
+        mask = np.zeros(3)
+        mask[axes] = 1.0
+        if core.state.t - trust.status.fused_at > LOST_VELOCITY_S > trust.failing_for(core.state.t):
+            return {block: mask * OUTAGE_LEEWAY * core.variances(block) for block in (Block.POSITION, Block.VELOCITY)}
+        if trust.failing_since is None:
+            return None  # one stray fix is simply refused
+        if trust is self.velocity:
+            return {Block.VELOCITY: mask * VELOCITY_LEEWAY**2} if self.position.failing_since is None else None
+        # A satellite that rises or sets steps the slow error by up to its own size.
+        return {Block.GNSS_ERROR: mask * (self._sigmas.horizontal if axes == HORIZONTAL else self._sigmas.vertical) ** 2}
 
     def _fuse_position(self, core: Core, fix: GnssFix, place: Array, lag: float) -> None:
         trust, t = self.position, core.state.t
         observation = self._observe(core, place, lag)
-        if trust.fuse(core, observation, HORIZONTAL, leeway=self._error_step(HORIZONTAL)):
+        if trust.fuse(core, observation, HORIZONTAL, self._leeway(core, trust, HORIZONTAL)):
             self._disagreement.clear()
             return
         miss = np.array((observation.residual[0], observation.residual[1], 0.0))
@@ -328,4 +336,4 @@ class Gnss:
             self._height_known = True
             self.height.forgive()
             observation = self._observe(core, place, lag)
-        self.height.fuse(core, observation, VERTICAL, leeway=self._error_step(VERTICAL))
+        self.height.fuse(core, observation, VERTICAL, self._leeway(core, self.height, VERTICAL))

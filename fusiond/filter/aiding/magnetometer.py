@@ -19,7 +19,8 @@ PRIORS = {
     Block.MAGNETIC_FIELD: Prior(0.0, walk=1e-5),  # gauss
     Block.MAG_LATENCY: Prior(0.02),  # s: a magnetometer is filtered harder than a gyro
 }
-SIGMA = 0.015  # gauss at 10 Hz: soft iron and stray fields, widened since they last longer than a sample
+SIGMA = 0.012  # gauss: soft iron and stray fields
+READINGS_ALIKE = 6.0  # those last for much of a second
 NOISE_RANGE = (1.0, 4.0)
 MODEL_SIGMA = 0.01  # gauss: the crust and buildings, which the World Magnetic Model leaves out
 FIELD_WALK = {"rover": 3e-3, "uav": 1e-4, "handheld": 1e-4}  # gauss per root metre: steel lies along roads
@@ -74,7 +75,7 @@ def face_north(core: Core, seen_ned: Vector, model: Triple | None, sigma: float)
 
 class Magnetometer:
     def __init__(self, config: Config) -> None:
-        self.trust = Trust(config.gate, "gauss", NOISE_RANGE, axes=3)
+        self.trust = Trust(config.gate, "gauss", NOISE_RANGE, axes=3, most_alike=READINGS_ALIKE)
         self.date = config.date
         self.started = False
         self.suspect = False  # its calibration has been seen to be wrong

@@ -14,17 +14,19 @@ from fusiond.filter.trust import Trust
 from fusiond.filter.update import Observation
 from fusiond_drivers.samples import Triple, WheelSample
 
+LEVEL_AXES = np.eye(2)
 PRIORS = {
     Block.WHEEL_SCALE: Prior(0.05, walk=5e-5),  # a tyre's radius is known to a few percent, and changes as it warms
     Block.WHEEL_LATENCY: Prior(0.05),  # s: a vehicle bus filters and delays
     Block.MOUNTING: Prior(0.1, walk=5e-5),  # rad: an IMU mounted by eye; load shifts it
     Block.CHASSIS: Prior((1.0, 0.005, 0.005)),  # a car's length; cars slip and squat by about 0.3 deg for each m/s^2
+    Block.SLIP: Prior.gauss_markov(0.005, 8.0),  # rad, s: camber, crosswind and the grade of a street
 }
 SPEED_SIGMA = 0.05  # m/s: encoder steps
 SLIP_PER_ACCELERATION = 0.003  # of the speed, for each m/s^2: tyres creep under load
 SPEED_NOISE_RANGE = (0.6, 6.0)
 SIDEWAYS_SIGMA = 0.1  # m/s at 10 Hz: body roll and camber, widened since they last longer than a sample
-VERTICAL_SIGMA = 0.15  # m/s: the suspension
+VERTICAL_SIGMA = 0.35  # m/s: the suspension
 SLIDE_PER_RATE = 0.3  # m/s for each rad/s of turning: tyre scrub, and the IMU's height above the roll axis
 CONSTRAINT_NOISE_RANGE = (0.7, 10.0)
 MOVING_SPEED = 0.05  # m/s: more than a stopped wheel reports
@@ -67,8 +69,8 @@ def no_sliding(state: State, lever_arm: Triple, variance: Vector | float) -> Obs
     along, across, _ = np.dot(state.acceleration, state.body_to_ned).tolist()
     chassis = np.array(((state.mean_rate[2], abs(forward) * across, 0.0), (0.0, 0.0, forward * along)))
     return Observation(
-        residual=-(velocity[1:] + chassis.dot(state[Block.CHASSIS])),
-        jacobian={**{block: rows[1:] for block, rows in jacobian.items()}, Block.CHASSIS: chassis},
+        residual=-(velocity[1:] + chassis.dot(state[Block.CHASSIS]) - forward * state[Block.SLIP]),
+        jacobian={**{block: rows[1:] for block, rows in jacobian.items()}, Block.CHASSIS: chassis, Block.SLIP: LEVEL_AXES * -forward},
         variance=variance,
     )
 

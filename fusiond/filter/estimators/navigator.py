@@ -6,6 +6,7 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter.aiding import barometer, drag, gnss, gravity, magnetometer, vision, wheel
+from fusiond.filter.aiding.gyro_grade import GyroGrade
 from fusiond.filter.aiding.standstill import Standstill
 from fusiond.filter.core import Core
 from fusiond.filter.platforms import TUNINGS
@@ -17,10 +18,8 @@ from fusiond_drivers.samples import AidSample, BaroSample, GnssFix, MagSample, P
 
 FIRST_TILT_SIGMA = 0.15  # rad: levelled while accelerating at 1.5 m/s^2
 GYRO_BIAS_SIGMA = 0.05  # rad/s: 5 deg/s lies within two sigmas
-ACCEL_BIAS_SIGMA = 0.2  # m/s^2: consumer parts
-GYRO_SCALE_SIGMA = 0.01
-ACCEL_SCALE_SIGMA = 0.02  # 5 % lies within three sigmas
-SCALE_WALK = 1e-5  # per root second: warming up
+ACCEL_BIAS_SIGMA = 0.25  # m/s^2: 5 % of gravity lies within two sigmas
+SCALE_WALK = 3e-6  # per root second: warming up
 GIVE_UP_TILT_SIGMA = 0.06  # rad: by then gravity is the better guide, and dead reckoning is worthless
 GIVE_UP_UNAIDED_S = 10.0
 UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
@@ -34,8 +33,8 @@ def layout_for(config: Config) -> Layout:
         Block.ATTITUDE: Prior((FIRST_TILT_SIGMA, FIRST_TILT_SIGMA, 0.0)),
         Block.GYRO_BIAS: Prior(GYRO_BIAS_SIGMA, tuning.gyro_bias_walk),
         Block.ACCEL_BIAS: Prior(ACCEL_BIAS_SIGMA, tuning.accel_bias_walk),
-        Block.GYRO_SCALE: Prior(GYRO_SCALE_SIGMA, SCALE_WALK),
-        Block.ACCEL_SCALE: Prior(ACCEL_SCALE_SIGMA, SCALE_WALK),
+        Block.GYRO_SCALE: Prior(tuning.gyro_scale_sigma, SCALE_WALK),
+        Block.ACCEL_SCALE: Prior(tuning.accel_scale_sigma, SCALE_WALK),
         **gnss.PRIORS,
         **magnetometer.PRIORS,
         **barometer.PRIORS,
@@ -54,6 +53,7 @@ class Navigator:
         self.barometer = barometer.Barometer(config)
         self.wheel = wheel.Wheel(config)
         self.drag = drag.Drag(config) if config.platform == "uav" else None
+        self.gyro_grade = GyroGrade(self._tuning)
         self.standstill = Standstill()
         self.on_wheels = config.platform == "rover"
         self.constrained = self.on_wheels and config.nonholonomic
@@ -110,6 +110,7 @@ class Navigator:
 
     def tick(self, vibration: Vibration, dt: float) -> None:
         core = self.core
+        self.gyro_grade.tick(core)
         self.vision.tick(core.state, dt)
         self.standstill.check(core, vibration, self.seen_moving_at, dt)
         if not core.navigating:
@@ -123,7 +124,7 @@ class Navigator:
         elif self.constrained and not self.standstill.active:
             self.wheel.constrain(core)
         elif self.drag and self.heading_proven:
-            self.drag.fuse(core, vibration.still)
+            self.drag.fuse(core, vibration.still, dt)
         aided_at = max(self.gnss.position.status.fused_at, self.vision.position.status.fused_at, self.wheel.trust.status.fused_at)
         if core.state.t - aided_at > GIVE_UP_UNAIDED_S and aided_at > -inf and core.sigma(Block.ATTITUDE, slice(2)) > GIVE_UP_TILT_SIGMA:
             core.navigating = False

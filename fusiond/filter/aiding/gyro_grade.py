@@ -1,0 +1,66 @@
+"""Infers how good the gyro is, since no one prior suits both a phone's part and a survey instrument.
+
+Gravity shows the two level biases within seconds, while the vertical one and the scale factors, which decide how
+heading drifts, take minutes. The axes are of one make, so the first two say what to expect of the rest.
+"""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from fusiond.filter.core import Core
+from fusiond.filter.platforms import Tuning
+from fusiond.filter.rotation import IDENTITY
+from fusiond.filter.state import Block
+from fusiond.filter.update import Observation
+
+PERIOD_S = 1.0
+KINSHIP = 1.0  # the third bias's sigma over the RMS of the other two
+FINEST_BIAS = 2e-5  # rad/s: 4 deg/h, the best that a MEMS gyro does
+OWN_EVIDENCE = 5.0  # the third axis must itself be known to this many times that sigma, which bounds a wrong guess
+AGREEMENT_NIS = 6.0  # and must agree with it
+WALK_TIME_S = 100.0  # a bias wanders by its own size in no less than this
+SCALE_PER_BIAS_S = 2.0  # a gyro sold with a bias of 0.3 deg/s has a scale error of about 1 %
+COARSEST_SCALE = 0.01
+EVIDENCE_SIGMAS = 3.0
+
+
+class GyroGrade:
+    def __init__(self, tuning: Tuning) -> None:
+        self._coarsest_walk = tuning.gyro_bias_walk
+        self._scale_sigma = tuning.gyro_scale_sigma
+        self._bias_sigma = inf
+        self._last_t = -inf
+
+    def tick(self, core: Core) -> None:
+        state = core.state
+        if state.t - self._last_t < PERIOD_S:
+            return
+        self._last_t = state.t
+        bias, variance = state[Block.GYRO_BIAS], np.abs(core.variances(Block.GYRO_BIAS))
+        third = int(variance.argmax())
+        squares = bias**2 + variance
+        size = max(sqrt((squares.sum() - squares[third]) / 2), FINEST_BIAS)
+        proven = float((np.abs(bias) - EVIDENCE_SIGMAS * np.sqrt(variance)).max())
+        walk = min(self._coarsest_walk, max(size, proven) / sqrt(WALK_TIME_S))
+        core.walk_variance[core.layout.slices[Block.GYRO_BIAS]] = walk**2
+        self._narrow_bias(core, third, KINSHIP * size, float(variance[third]))
+        self._widen_scale(core, proven)
+
+    def _narrow_bias(self, core: Core, axis: int, sigma: float, variance: float) -> None:
+        if sigma < 0.8 * self._bias_sigma and sigma**2 < variance < (OWN_EVIDENCE * sigma) ** 2:
+            added = 1 / (sigma**-2 - self._bias_sigma**-2)  # only what the last, wider prior had not yet said
+            prior = Observation(-core.state[Block.GYRO_BIAS], {Block.GYRO_BIAS: IDENTITY}, added)
+            innovation = core.innovation(prior, rows=slice(axis, axis + 1))
+            if innovation.nis < AGREEMENT_NIS:
+                core.apply(innovation)
+                self._bias_sigma = sigma
+
+    def _widen_scale(self, core: Core, proven_bias: float) -> None:
+        """A large bias, or a scale estimate that strains at its prior, shows that the prior was too kind."""
+        strain = float(np.abs(core.state[Block.GYRO_SCALE]).max())
+        wanted = max(SCALE_PER_BIAS_S * proven_bias, strain if strain > EVIDENCE_SIGMAS * self._scale_sigma else 0.0)
+        wanted = min(wanted, COARSEST_SCALE)
+        if wanted > self._scale_sigma:
+            core.loosen(Block.GYRO_SCALE, wanted**2 - self._scale_sigma**2)
+            self._scale_sigma = wanted
