@@ -5,7 +5,7 @@ import difflib
 import math
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 import yaml
@@ -13,16 +13,17 @@ from msgspec import Meta, Struct
 
 from fusiond.errors import InputError
 from fusiond.files import read_lines
+from fusiond.messages import DEFAULT_ENDPOINT
 from fusiond_drivers.samples import Quaternion, Triple
 from fusiond_drivers.vectornav import commands
 
-DEFAULT_ENDPOINT = "tcp://127.0.0.1:5600"
 LONGEST_LATENCY_S = 1.2  # receivers reach 0.7 s; beyond this the output would be mostly prediction
 LONGEST_LEVER_ARM_M = 30.0  # a longer one was typed in centimetres or millimetres
 QUATERNION_NORM_TOLERANCE = 0.02  # lets [0.71, 0, 0, 0.71] pass
 
 Platform = Literal["rover", "uav", "handheld"]
 EstimatorName = Literal["robust", "mjls", "hdff", "ekf26"]
+S = TypeVar("S", bound=Struct)
 Positive = Annotated[float, Meta(gt=0)]
 
 
@@ -153,7 +154,7 @@ def parse(document: Any) -> Config:
     return config
 
 
-def convert(document: Any, kind: type[Any]) -> Any:
+def convert(document: Any, kind: type[S]) -> S:
     """Plain YAML data as a Struct, or an error that names the key at fault."""
     try:
         return msgspec.convert(_checked(document, kind, ""), kind, strict=False)
@@ -194,7 +195,9 @@ def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
 def _check_geometry(config: Config) -> None:
     for key, rotation in (("imu", config.imu.rotation), ("vslam", config.vslam.rotation)):
         if not abs(math.hypot(*rotation) - 1) < QUATERNION_NORM_TOLERANCE:
-            raise InputError(f"{key}.rotation: must be a unit quaternion w, x, y, z; its norm is {math.hypot(*rotation):.3g}")
+            raise InputError(
+                f"{key}.rotation: must be a unit quaternion w, x, y, z; its norm is {math.hypot(*rotation):.3g}"
+            )
     for key, sensor in (("gnss", config.gnss), ("vslam", config.vslam), ("wheel", config.wheel)):
         if not math.hypot(*sensor.lever_arm) < LONGEST_LEVER_ARM_M:
             raise InputError(f"{key}.lever_arm: must be in metres, and under {LONGEST_LEVER_ARM_M:g} m long")

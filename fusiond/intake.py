@@ -10,7 +10,17 @@ from msgspec.structs import replace
 from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.rotation import NO_ROTATION, rotate, triple
-from fusiond_drivers.samples import SENSOR_OF, AidSample, BaroSample, GnssFix, ImuSample, MagSample, PoseSample, Sample, WheelSample
+from fusiond_drivers.samples import (
+    SENSOR_OF,
+    AidSample,
+    BaroSample,
+    GnssFix,
+    ImuSample,
+    MagSample,
+    PoseSample,
+    Sample,
+    WheelSample,
+)
 
 AID_PERIOD_S = 0.09  # magnetometer, barometer and wheel are fused at about 10 Hz: their errors last longer than that
 SHORTEST_PERIOD_S = 0.015  # of fixes and poses; a faster source is flooding
@@ -43,7 +53,9 @@ class _StuckDetector:
             return self._reversals > NOISY_REVERSALS and t - self._since > self._patience
         rising = value > self._value
         # Noise reverses at two samples in three, and smooth motion hardly ever.
-        self._reversals = min(self._reversals + 2, 4 * NOISY_REVERSALS) if rising != self._rising else max(self._reversals - 1, 0)
+        self._reversals = (
+            min(self._reversals + 2, 4 * NOISY_REVERSALS) if rising != self._rising else max(self._reversals - 1, 0)
+        )
         self._value, self._since, self._rising = value, t, rising
         return False
 
@@ -83,7 +95,10 @@ class Intake:
         self.tallies = {name: Tally() for name in SENSOR_OF.values()}
         self._config = config
         self._mounting = rotation.normalised(config.imu.rotation)
-        self._largest_rate, self._largest_force = RANGE_MARGIN * config.imu.gyro_range, RANGE_MARGIN * config.imu.accel_range
+        self._largest_rate, self._largest_force = (
+            RANGE_MARGIN * config.imu.gyro_range,
+            RANGE_MARGIN * config.imu.accel_range,
+        )
         self._mag_matrix = rotation.to_matrix(self._mounting).dot(config.mag.soft_iron)
         self._gyro, self._accel, self._mag = (_StuckDetector(STUCK_S) for _ in range(3))
         self._baro = _StuckDetector(STUCK_BARO_S)
@@ -133,7 +148,9 @@ class Intake:
             if sample.t - self._passed_at[name] < AID_PERIOD_S or not config.mag.enabled:
                 return None
             if any(sample.field):  # a loose plug's zero stays zero
-                sample = MagSample(sample.t, triple(self._mag_matrix.dot(np.subtract(sample.field, config.mag.hard_iron))))
+                sample = MagSample(
+                    sample.t, triple(self._mag_matrix.dot(np.subtract(sample.field, config.mag.hard_iron)))
+                )
         elif 0 <= sample.t - self._passed_at[name] < SHORTEST_PERIOD_S:
             return None
         self._passed_at[name] = sample.t
@@ -156,7 +173,9 @@ class Intake:
         elif isinstance(sample, WheelSample):
             possible = abs(sample.speed) < FASTEST_SPEED
         elif isinstance(sample, PoseSample):
-            possible = not sample.tracking or (hypot(*sample.position) < LARGEST_MAP and 0.9 < hypot(*sample.attitude) < 1.1)
+            possible = not sample.tracking or (
+                hypot(*sample.position) < LARGEST_MAP and 0.9 < hypot(*sample.attitude) < 1.1
+            )
         else:
             return _fix_fault(sample)
         return None if possible else "impossible value"

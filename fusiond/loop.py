@@ -11,7 +11,7 @@ from fusiond.config import Config
 from fusiond.filter import estimators
 from fusiond.filter.core import Reset
 from fusiond.filter.earth import Chart
-from fusiond.filter.estimators.base import GAP_S
+from fusiond.filter.estimators.base import GAP_S, Estimator
 from fusiond.filter.predictor import Predictor
 from fusiond.filter.rotation import inverse, norm, rotate
 from fusiond.filter.solution import Certainty, certainty
@@ -29,9 +29,13 @@ LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter
 
 class FilterLoop:
     def __init__(
-        self, config: Config, publish: Callable[[State | Event], None], calibration: dict[str, list[float]] | None = None
+        self,
+        config: Config,
+        publish: Callable[[State | Event], None],
+        calibration: dict[str, list[float]] | None = None,
+        create: Callable[[Config, dict[str, list[float]]], Estimator] = estimators.create,
     ) -> None:
-        self.config, self._publish = config, publish
+        self.config, self._publish, self._create = config, publish, create
         self.intake = Intake(config)
         self.queue = EventQueue(config.gnss.latency)
         self.mode, self.resets = "initialising", 0
@@ -44,7 +48,7 @@ class FilterLoop:
         self._start()
 
     def _start(self) -> None:
-        self.estimator = estimators.create(self.config, self._calibration)
+        self.estimator = self._create(self.config, self._calibration)
         self.estimator.date = self._date
         self._predictor = Predictor()
         self._certainty: Certainty | None = None

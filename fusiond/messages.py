@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from fusiond_drivers.samples import Quaternion, Triple
 
 VERSION = 1
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5600"
 
 
 class Valid(Struct, frozen=True, gc=False):

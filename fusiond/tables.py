@@ -71,7 +71,9 @@ def samples(folder: Path) -> Iterator[Sample]:
             streams.append(map(make, map(itemgetter(1), chain(head, table))))
     if max(starts.values()) - min(starts.values()) > 1e6:
         early, late = min(starts, key=starts.__getitem__), max(starts, key=starts.__getitem__)
-        raise InputError(f"{late} starts at t = {starts[late]:g} but {early.name} at {starts[early]:g}; all tables need one clock")
+        raise InputError(
+            f"{late} starts at t = {starts[late]:g} but {early.name} at {starts[early]:g}; all tables need one clock"
+        )
     return heapq.merge(*streams, key=attrgetter("t"))
 
 
@@ -111,7 +113,9 @@ def rows(path: Path, name: str) -> Iterator[tuple[int, Row]]:
                 if row is None:
                     continue
             if row[0] < last_t - BACKWARD_STEP_S:
-                raise InputError(f"{path}, line {number}: t steps back from {last_t:g} to {row[0]:g}; sort the rows by t")
+                raise InputError(
+                    f"{path}, line {number}: t steps back from {last_t:g} to {row[0]:g}; sort the rows by t"
+                )
             last_t = row[0]
             yield number, row
     except csv.Error as error:
@@ -157,7 +161,9 @@ def _check_units(path: Path, name: str, head: list[tuple[int, Row]]) -> None:
     if abs(table[0][0]) > 1e11 or (name == "imu" and step >= 0.9):
         problem = f"t starts at {table[0][0]:g} in steps of {step:g}; it must be in seconds, not milli-, micro- or nanoseconds"
     elif name == "imu" and not 3 < (force := size(slice(4, 7))) < 100:
-        problem = f"the specific force is about {force:.3g}; it must be in m/s^2 with gravity in it (9.8 at rest), not in g"
+        problem = (
+            f"the specific force is about {force:.3g}; it must be in m/s^2 with gravity in it (9.8 at rest), not in g"
+        )
     elif name == "imu" and _gyro_in_degrees(table):
         problem = "the gyro shows far more turning than the accelerometer does; it must be in rad/s, not deg/s"
     elif name == "mag" and (strength := size(slice(1, 4))) and not 0.005 < strength < 8:

@@ -66,7 +66,7 @@ class Core:
 
     def _begin_step(self) -> None:
         self._step_t, self._step_motion, self._step_matrix = self.state.t, self.state.motion, self.state.body_to_ned
-        self._sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self._sums: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
     def propagate(self, unless_within: float = 0.0) -> None:
         """Brings the covariance up to the state's time."""
@@ -199,7 +199,9 @@ class Core:
     def shift(self, step: Vector, sigma: Vector | float) -> None:
         """Moves the vehicle with all that is pinned to its position, and adds doubt about where they are together."""
         self.propagate()
-        along = self.layout.matrix(3, {Block.POSITION: IDENTITY, Block.MAP_ANCHOR: IDENTITY, Block.BARO_BIAS: (0, 0, 1)})
+        along = self.layout.matrix(
+            3, {Block.POSITION: IDENTITY, Block.MAP_ANCHOR: IDENTITY, Block.BARO_BIAS: (0, 0, 1)}
+        )
         self.correct(np.dot(step, along))
         self.covariance += (along.T * np.square(sigma)).dot(along)
         self._begin_step()

@@ -59,7 +59,9 @@ def magnetic_field(lat: float, lon: float, date: datetime.date | None) -> Triple
 
 @lru_cache(maxsize=4)
 def _magnetic_field(lat: float, lon: float, year: float) -> Triple:
-    field = GeoMag(base_year=int(year)).calculate(glat=lat, glon=lon, alt=0, time=year, allow_date_outside_lifespan=True)
+    field = GeoMag(base_year=int(year)).calculate(
+        glat=lat, glon=lon, alt=0, time=year, allow_date_outside_lifespan=True
+    )
     return field.x * GAUSS_PER_NANOTESLA, field.y * GAUSS_PER_NANOTESLA, field.z * GAUSS_PER_NANOTESLA
 
 

@@ -16,7 +16,10 @@ class Chain:
 
     @property
     def transitions(self) -> list[list[float]]:
-        return [[to_healthy / (to_healthy + to_faulty), to_faulty / (to_healthy + to_faulty)] for to_healthy, to_faulty in self.counts]
+        return [
+            [to_healthy / (to_healthy + to_faulty), to_faulty / (to_healthy + to_faulty)]
+            for to_healthy, to_faulty in self.counts
+        ]
 
     def update(self, log_odds: float) -> float:
         """Takes the log of the faulty likelihood over the healthy one, and returns the new fault probability."""

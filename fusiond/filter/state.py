@@ -156,7 +156,11 @@ class State:
     def correct(self, error: Array) -> None:
         attitude, (vn, ve, vd), (north, east, down) = self.motion
         dn, de, dd, dvn, dve, dvd, *turn = error[NAVIGATION].tolist()
-        self.motion = rotation.turned(attitude, turn), (vn + dvn, ve + dve, vd + dvd), (north + dn, east + de, down + dd)
+        self.motion = (
+            rotation.turned(attitude, turn),
+            (vn + dvn, ve + dve, vd + dvd),
+            (north + dn, east + de, down + dd),
+        )
         self.values += error
         if where := self.layout.slices.get(Block.MAP_ROTATION):
             self.map_to_ned = rotation.turned(self.map_to_ned, error[where])

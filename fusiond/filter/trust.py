@@ -65,7 +65,13 @@ class Status:
 
 class Trust:
     def __init__(
-        self, gate: float, unit: str, noise_range: tuple[float, float], axes: int = 1, learning_rate: float = LEARNING_RATE, most_alike: float = 1.0
+        self,
+        gate: float,
+        unit: str,
+        noise_range: tuple[float, float],
+        axes: int = 1,
+        learning_rate: float = LEARNING_RATE,
+        most_alike: float = 1.0,
     ) -> None:
         """`noise_range` bounds the learned factor on the measurement's sigma.
 
@@ -106,7 +112,9 @@ class Trust:
         correlation = min(self._product / (self._square + 1e-9), 0.99)
         return min((1 + correlation) / (1 - correlation), self._most_alike)
 
-    def fuse(self, core: Core, observation: Observation, rows: slice = slice(None), leeway: Leeway | None = None) -> bool:
+    def fuse(
+        self, core: Core, observation: Observation, rows: slice = slice(None), leeway: Leeway | None = None
+    ) -> bool:
         """`leeway` is variance that the state gains if that is what it takes to explain a disagreement."""
         innovation = core.innovation(observation, rows=rows)
         size, status = len(innovation.residual), self.status
@@ -125,7 +133,9 @@ class Trust:
         if self.log_likelihood is not None:
             self.log_likelihood += innovation.log_likelihood(gate)
         status.innovation = nis / size
-        faulty = status.fault_probability = self.chain.update(nis * (1 - FAULT_SPREAD**-2) / 2 - size * log(FAULT_SPREAD))
+        faulty = status.fault_probability = self.chain.update(
+            nis * (1 - FAULT_SPREAD**-2) / 2 - size * log(FAULT_SPREAD)
+        )
         believed = nis < gate and faulty < 0.5
         if nis < gate * FAULT_SPREAD:
             self._learn_noise(innovation)

@@ -45,7 +45,9 @@ class Innovation:
             noise = np.empty(size)
             noise[:] = variance
             dense = layout.matrix(size, jacobian)
-            parts.append((dense, np.asarray(residual), noise) if axes is None else (axes.dot(dense), axes.dot(residual), noise))
+            parts.append(
+                (dense, np.asarray(residual), noise) if axes is None else (axes.dot(dense), axes.dot(residual), noise)
+            )
         stacked = parts[0] if len(parts) == 1 else [np.concatenate(column) for column in zip(*parts, strict=True)]
         return cls(stacked[0][rows], stacked[1][rows], stacked[2][rows], covariance)
 

@@ -101,7 +101,9 @@ def fix_velocity(fix: GnssFix) -> tuple[Triple, slice] | None:
     return (fix.vn, fix.ve, fix.vd or 0.0), HORIZONTAL if fix.vd is None else ALL
 
 
-def antenna_position(state: State, fix_ned: Vector, lever_arm: Triple, lag: float, variance: Vector | float) -> Observation:
+def antenna_position(
+    state: State, fix_ned: Vector, lever_arm: Triple, lag: float, variance: Vector | float
+) -> Observation:
     """`lag` is how long before the state's time the fix was measured, by the configured latency alone."""
     lag += state.scalar(Block.GNSS_LATENCY)
     arm_ned, velocity = state.body_to_ned.dot(lever_arm), state.velocity
@@ -118,7 +120,9 @@ def antenna_position(state: State, fix_ned: Vector, lever_arm: Triple, lag: floa
     )
 
 
-def antenna_velocity(state: State, velocity: Vector, lever_arm: Triple, lag: float, variance: Vector | float) -> Observation:
+def antenna_velocity(
+    state: State, velocity: Vector, lever_arm: Triple, lag: float, variance: Vector | float
+) -> Observation:
     lag += state.scalar(Block.GNSS_LATENCY) + state.scalar(Block.GNSS_VELOCITY_LAG)
     swing, slowing = state.body_to_ned.dot(cross(state.mean_rate, lever_arm)), -np.array(state.acceleration)
     return Observation(
@@ -188,7 +192,12 @@ class Gnss:
         self._last = fix
         if measured := fix_velocity(fix):
             noise = self._velocity_variance(fix)
-            self.velocity.fuse(core, antenna_velocity(core.state, measured[0], self._config.lever_arm, lag, noise), measured[1], self._leeway(core, self.velocity, measured[1]))
+            self.velocity.fuse(
+                core,
+                antenna_velocity(core.state, measured[0], self._config.lever_arm, lag, noise),
+                measured[1],
+                self._leeway(core, self.velocity, measured[1]),
+            )
         self._fuse_position(core, fix, place, lag)
         if has_height(fix):
             self._fuse_height(core, fix, place, lag)
@@ -239,7 +248,9 @@ class Gnss:
 
     def _observe(self, core: Core, place: Array, lag: float) -> Observation:
         jitter = (TIMING_JITTER_S * norm(core.state.motion[1])) ** 2
-        horizontal = sum(self.position.noise) / 2 * (max(WHITE_SHARE * self._sigmas.horizontal, LEAST_WHITE_M) ** 2 + jitter)
+        horizontal = (
+            sum(self.position.noise) / 2 * (max(WHITE_SHARE * self._sigmas.horizontal, LEAST_WHITE_M) ** 2 + jitter)
+        )
         vertical = self.height.noise[0] * max(WHITE_SHARE * self._sigmas.vertical, LEAST_WHITE_M) ** 2
         return antenna_position(core.state, place, self._config.lever_arm, lag, (horizontal, horizontal, vertical))
 
@@ -254,7 +265,9 @@ class Gnss:
         if trust is self.velocity:
             return {Block.VELOCITY: mask * VELOCITY_LEEWAY**2} if self.position.failing_since is None else None
         # A satellite that rises or sets steps the slow error by up to its own size.
-        return {Block.GNSS_ERROR: mask * (self._sigmas.horizontal if axes == HORIZONTAL else self._sigmas.vertical) ** 2}
+        return {
+            Block.GNSS_ERROR: mask * (self._sigmas.horizontal if axes == HORIZONTAL else self._sigmas.vertical) ** 2
+        }
 
     def _fuse_position(self, core: Core, fix: GnssFix, place: Array, lag: float) -> None:
         trust, t = self.position, core.state.t
@@ -303,7 +316,9 @@ class Gnss:
         if fix_velocity(fix) and self.velocity.failing_for(t) < LOST_VELOCITY_S:
             return False
         first, middle, last = history[0], history[len(history) // 2], history[-1]
-        return all(hypot(b[1] - a[1], b[2] - a[2]) > LOST_SPEED * (b[0] - a[0]) for a, b in ((first, middle), (middle, last)))
+        return all(
+            hypot(b[1] - a[1], b[2] - a[2]) > LOST_SPEED * (b[0] - a[0]) for a, b in ((first, middle), (middle, last))
+        )
 
     def _recover(self, core: Core, fix: GnssFix) -> None:
         before = core.state.velocity

@@ -102,7 +102,9 @@ class Magnetometer:
             travelled = norm(state.motion[1]) * (sample.t - self._last_t)
             core.loosen(Block.MAGNETIC_FIELD, self._field_walk**2 * travelled)
         self._last_t = sample.t
-        self.trust.fuse(core, field_in_body(state, sample.field, state[Block.MAGNETIC_FIELD], SIGMA**2 * max(self.trust.noise)))
+        self.trust.fuse(
+            core, field_in_body(state, sample.field, state[Block.MAGNETIC_FIELD], SIGMA**2 * max(self.trust.noise))
+        )
         if not core.heading_known:
             self._find_north(core)
 
@@ -133,7 +135,10 @@ class Magnetometer:
         """Turning separates the field from the hard iron, after which an uncalibrated sensor gives north too."""
         field = core.state[Block.MAGNETIC_FIELD].copy()
         horizontal = hypot(field[0], field[1])
-        if horizontal > WEAKEST_HORIZONTAL and core.sigma(Block.MAGNETIC_FIELD, slice(2)) < LEARNED_HEADING_SIGMA * horizontal:
+        if (
+            horizontal > WEAKEST_HORIZONTAL
+            and core.sigma(Block.MAGNETIC_FIELD, slice(2)) < LEARNED_HEADING_SIGMA * horizontal
+        ):
             face_north(core, field, self._model, LEARNED_HEADING_SIGMA)
         else:
             self.trust.status.reason = "is not calibrated; learning its hard iron, which needs turns"

@@ -35,7 +35,10 @@ class Standstill:
         observations = [zero_rate(state, vibration.mean[GYRO], noise)]
         if core.navigating:
             tilt_doubt = CREEP_SIGMAS * core.gravity * core.sigma(Block.ATTITUDE, slice(2))
-            if norm(state.motion[1]) > FASTEST_CREEP or norm(state.acceleration[:2]) > LARGEST_ACCELERATION + tilt_doubt:
+            if (
+                norm(state.motion[1]) > FASTEST_CREEP
+                or norm(state.acceleration[:2]) > LARGEST_ACCELERATION + tilt_doubt
+            ):
                 return
             observations.append(zero_velocity(state, VELOCITY_SIGMA**2))
         innovation = core.innovation(*observations)

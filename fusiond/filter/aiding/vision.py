@@ -57,7 +57,9 @@ def camera_to_ned(state: State, camera_to_body: Quaternion) -> Quaternion:
     return multiply(multiply(state.attitude, rotation.from_rotvec(correction)), camera_to_body)
 
 
-def camera_attitude(state: State, camera_to_map: Quaternion, camera_to_body: Quaternion, variance: float) -> Observation:
+def camera_attitude(
+    state: State, camera_to_map: Quaternion, camera_to_body: Quaternion, variance: float
+) -> Observation:
     return Observation(
         residual=rotation.difference(multiply(state.map_to_ned, camera_to_map), camera_to_ned(state, camera_to_body)),
         jacobian={
@@ -76,7 +78,9 @@ def camera_in_ned(state: State, lever_arm: Triple) -> Array:
     return position
 
 
-def camera_position(state: State, from_anchor: Vector, anchor: Vector, lever_arm: Triple, variance: Vector | float) -> Observation:
+def camera_position(
+    state: State, from_anchor: Vector, anchor: Vector, lever_arm: Triple, variance: Vector | float
+) -> Observation:
     """`from_anchor` is in the map's axes and units, and `anchor` in the world's.
 
     The Jacobians are taken at the predicted displacement. At the measured one, noise would shrink the scale.
@@ -169,7 +173,9 @@ class Vision:
         """In body axes, where each learns its own jitter: a camera judges depth far worse than bearing."""
         jitter = POSITION_JITTER_M**2 + (JITTER_PER_SPEED_S * norm(state.motion[1])) ** 2
         variance = [jitter * factor for factor in self.position.noise]
-        observation = camera_position(state, pose.position - self._anchor_in_map, state[Block.MAP_ANCHOR], self._lever_arm, variance)
+        observation = camera_position(
+            state, pose.position - self._anchor_in_map, state[Block.MAP_ANCHOR], self._lever_arm, variance
+        )
         return observation._replace(axes=state.body_to_ned.T)
 
     def _new_map(self, core: Core, pose: PoseSample) -> None:
@@ -195,7 +201,9 @@ class Vision:
             body_to_map = multiply(pose.attitude, inverse(self._camera_to_body))
             found = search.add(core, pose.position, body_to_map, self._lever_arm)
             if found is None:
-                self.position.status.refuse("its scale is unknown; that needs motion, and without GNSS or wheel, changes of speed")
+                self.position.status.refuse(
+                    "its scale is unknown; that needs motion, and without GNSS or wheel, changes of speed"
+                )
                 return
             core.restart(Block.MAP_LOG_SCALE, log(found.scale), FOUND_SCALE_SIGMA)
             if found.velocity_in_map:
@@ -237,5 +245,7 @@ class Vision:
         step = camera - state[Block.MAP_ANCHOR]
         self._anchor_in_map += rotate(inverse(state.map_to_ned), triple(step / scale))
         core.redefine(
-            Block.MAP_ANCHOR, camera, {Block.MAP_ANCHOR: IDENTITY, Block.MAP_ROTATION: skew(-step), Block.MAP_LOG_SCALE: step}
+            Block.MAP_ANCHOR,
+            camera,
+            {Block.MAP_ANCHOR: IDENTITY, Block.MAP_ROTATION: skew(-step), Block.MAP_LOG_SCALE: step},
         )

@@ -70,7 +70,11 @@ def no_sliding(state: State, lever_arm: Triple, variance: Vector | float) -> Obs
     chassis = np.array(((state.mean_rate[2], abs(forward) * across, 0.0), (0.0, 0.0, forward * along)))
     return Observation(
         residual=-(velocity[1:] + chassis.dot(state[Block.CHASSIS]) - forward * state[Block.SLIP]),
-        jacobian={**{block: rows[1:] for block, rows in jacobian.items()}, Block.CHASSIS: chassis, Block.SLIP: LEVEL_AXES * -forward},
+        jacobian={
+            **{block: rows[1:] for block, rows in jacobian.items()},
+            Block.CHASSIS: chassis,
+            Block.SLIP: LEVEL_AXES * -forward,
+        },
         variance=variance,
     )
 

@@ -125,8 +125,14 @@ class Navigator:
             self.wheel.constrain(core)
         elif self.drag and self.heading_proven:
             self.drag.fuse(core, vibration.still, dt)
-        aided_at = max(self.gnss.position.status.fused_at, self.vision.position.status.fused_at, self.wheel.trust.status.fused_at)
-        if core.state.t - aided_at > GIVE_UP_UNAIDED_S and aided_at > -inf and core.sigma(Block.ATTITUDE, slice(2)) > GIVE_UP_TILT_SIGMA:
+        aided_at = max(
+            self.gnss.position.status.fused_at, self.vision.position.status.fused_at, self.wheel.trust.status.fused_at
+        )
+        if (
+            core.state.t - aided_at > GIVE_UP_UNAIDED_S
+            and aided_at > -inf
+            and core.sigma(Block.ATTITUDE, slice(2)) > GIVE_UP_TILT_SIGMA
+        ):
             core.navigating = False
             core.parked_position, core.parked_sigma = core.state.motion[2], core.sigma(Block.POSITION)
             core.restart(Block.VELOCITY, np.zeros(3), self._tuning.velocity_spread)

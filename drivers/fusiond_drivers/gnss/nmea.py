@@ -1,0 +1,148 @@
+"""What one NMEA sentence says about a fix.
+
+pynmea2 splits a sentence and names its fields. Its conversions are not used: they turn an empty latitude into 0.0,
+pass bad numbers on as text, and call good NMEA 4.1 fixes invalid.
+"""
+
+import datetime
+import re
+from collections.abc import Callable
+from math import cos, isfinite, radians, sin, sqrt
+from typing import Any, NamedTuple
+
+import pynmea2
+
+METRES_PER_SECOND_PER_KNOT = 1852 / 3600
+USABLE_QUALITIES = range(1, 6)  # 6 is dead reckoning, 7 manual and 8 simulated
+UNUSABLE_MODES = ("E", "M", "S", "N")
+MODE_QUALITIES = {"D": 2, "R": 4, "F": 5}
+NO_FIX_DOP = 99.0
+RESTING_KNOTS = 0.5  # under this, a receiver that gives no course is standing still
+
+Field = Callable[[str], str]
+Fields = dict[str, Any]
+
+
+class Report(NamedTuple):
+    kind: str
+    time_of_day: float | None
+    fields: Fields
+
+
+def _number(text: str) -> float | None:
+    if not text:
+        return None
+    if not isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def _dop(text: str) -> float | None:
+    value = _number(text)
+    return value if value and 0 < value < NO_FIX_DOP else None
+
+
+def _angle(text: str, side: str, sides: tuple[str, str], limit: float) -> float | None:
+    if not text or side not in sides:
+        return None
+    parts = re.fullmatch(r"(\d{1,3})([0-5]\d(?:\.\d*)?|60(?:\.0*)?)", text)
+    if not parts or (degrees := int(parts[1]) + float(parts[2]) / 60) > limit:
+        raise ValueError(text)
+    return degrees if side == sides[0] else -degrees
+
+
+def _place(field: Field) -> Fields:
+    return {
+        "lat": _angle(field("lat"), field("lat_dir"), ("N", "S"), 90),
+        "lon": _angle(field("lon"), field("lon_dir"), ("E", "W"), 180),
+    }
+
+
+def _time_of_day(text: str) -> float | None:
+    if not text:
+        return None
+    parts = re.fullmatch(r"([01]\d|2[0-3])([0-5]\d)((?:[0-5]\d|60)(?:\.\d*)?)", text)
+    if not parts:
+        raise ValueError(text)
+    return int(parts[1]) * 3600 + int(parts[2]) * 60 + float(parts[3])
+
+
+def _date(text: str) -> datetime.date | None:
+    """A bad date does not spoil the position."""
+    try:
+        year = int(text[4:]) if len(text) == 6 and text.isdigit() else -1
+        return (
+            datetime.date(year + (1900 if year >= 80 else 2000), int(text[2:4]), int(text[:2])) if year >= 0 else None
+        )
+    except ValueError:
+        return None
+
+
+def _velocity(knots_text: str, course_text: str) -> Fields:
+    knots, course = _number(knots_text), _number(course_text)
+    if knots is None or (course is None and knots > RESTING_KNOTS):
+        return {}
+    if course is None:
+        return {"vn": 0.0, "ve": 0.0, "sigma_speed": 2 * knots * METRES_PER_SECOND_PER_KNOT}
+    speed = knots * METRES_PER_SECOND_PER_KNOT
+    return {"vn": speed * cos(radians(course)), "ve": speed * sin(radians(course))}
+
+
+def _gga(field: Field) -> Fields:
+    quality = int(field("gps_qual") or 0)
+    if quality not in USABLE_QUALITIES:
+        return {"usable": False}
+    alt, separation = _number(field("altitude")), _number(field("geo_sep"))
+    return _place(field) | {
+        "quality": quality,
+        "sats": int(field("num_sats") or 0) or None,
+        "hdop": _dop(field("horizontal_dil")),
+        "alt": alt,
+        "ellipsoid_height": None if alt is None or separation is None else alt + separation,
+    }
+
+
+def _rmc(field: Field) -> Fields:
+    mode = field("mode_indicator")  # the navigational status after it reads V on good fixes
+    if field("status") != "A" or mode in UNUSABLE_MODES:
+        return {"usable": False}
+    velocity = _velocity(field("spd_over_grnd"), field("true_course"))
+    return _place(field) | velocity | {"date": _date(field("datestamp")), "quality": MODE_QUALITIES.get(mode, 1)}
+
+
+def _vtg(field: Field) -> Fields:
+    return {} if field("faa_mode") in UNUSABLE_MODES else _velocity(field("spd_over_grnd_kts"), field("true_track"))
+
+
+def _gsa(field: Field) -> Fields:
+    return {"three_d": field("mode_fix_type") != "2", "hdop": _dop(field("hdop")), "vdop": _dop(field("vdop"))}
+
+
+def _gst(field: Field) -> Fields:
+    north, east, up = (_number(field(f"std_dev_{axis}")) for axis in ("latitude", "longitude", "altitude"))
+    return {"sigma_h": sqrt((north * north + east * east) / 2) if north and east else None, "sigma_v": up or None}
+
+
+def _gsv(field: Field) -> Fields:
+    return {"signals": [value for slot in range(1, 5) if (value := _number(field(f"snr_{slot}")))]}
+
+
+_PARSERS = {"GGA": _gga, "RMC": _rmc, "VTG": _vtg, "GSA": _gsa, "GST": _gst, "GSV": _gsv}
+
+
+def parse(body: str) -> Report | None:
+    """For a sentence whose checksum was right. None for a type that says nothing of a fix; ValueError if malformed."""
+    kind = body[2:5]
+    if body.startswith("P") or kind not in _PARSERS:
+        return None
+    try:
+        sentence = pynmea2.parse(f"${body}")
+    except IndexError as error:
+        raise ValueError(body) from error
+    places, data = getattr(sentence, "name_to_idx", {}), sentence.data
+
+    def field(name: str) -> str:
+        place = places.get(name, len(data))
+        return data[place].strip() if place < len(data) else ""
+
+    return Report(kind, _time_of_day(field("timestamp")), _PARSERS[kind](field))

@@ -1,0 +1,87 @@
+"""The few UBX messages that the driver needs. A general UBX library would cost more start-up time than it saves code."""
+
+import datetime
+import struct
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+SYNC = b"\xb5\x62"
+NAV_PVT, ACK, NAK, MON_VER = b"\x01\x07", b"\x05\x01", b"\x05\x00", b"\x0a\x04"
+CFG_PRT, CFG_MSG, CFG_RATE, CFG_VALSET = b"\x06\x00", b"\x06\x01", b"\x06\x08", b"\x06\x8a"
+PAYLOAD_SIZES = {NAV_PVT: range(84, 101), ACK: range(2, 3), NAK: range(2, 3), MON_VER: range(40, 700)}
+
+PVT = struct.Struct("<IHBBBBBBIiBBBBiiiiIIiiiiiIIHH")
+KEY_PERIOD_MS, KEY_UART1_BAUD, KEY_STATIC_HOLD = 0x30210001, 0x40520001, 0x20250038
+# For each message on UART1: its class and id for CFG-MSG, and its key for CFG-VALSET.
+MESSAGES = {
+    "PVT": (NAV_PVT, 0x20910007),
+    "GGA": (b"\xf0\x00", 0x209100BB),
+    "GLL": (b"\xf0\x01", 0x209100CA),
+    "GSA": (b"\xf0\x02", 0x209100C0),
+    "GSV": (b"\xf0\x03", 0x209100C5),
+    "RMC": (b"\xf0\x04", 0x209100AC),
+    "VTG": (b"\xf0\x05", 0x209100B1),
+    "GST": (b"\xf0\x07", 0x209100D4),
+}
+_RAM_LAYER = 1
+_UART1, _EIGHT_N_ONE, _UBX_NMEA_RTCM, _UBX_NMEA = 1, 0x08D0, 0x07, 0x03
+
+
+class Frame(NamedTuple):
+    kind: bytes
+    payload: bytes
+
+
+def checksum(body: bytes) -> bytes:
+    return bytes((sum(body) & 0xFF, sum(accumulate(body)) & 0xFF))
+
+
+def frame(kind: bytes, payload: bytes = b"") -> bytes:
+    body = kind + len(payload).to_bytes(2, "little") + payload
+    return SYNC + body + checksum(body)
+
+
+def value_size(key: int) -> int:
+    return {2: 1, 3: 2, 4: 4}[key >> 28]
+
+
+def set_values(values: dict[int, int]) -> Frame:
+    pairs = b"".join(
+        key.to_bytes(4, "little") + value.to_bytes(value_size(key), "little") for key, value in values.items()
+    )
+    return Frame(CFG_VALSET, bytes((0, _RAM_LAYER, 0, 0)) + pairs)
+
+
+def legacy_baud(baud: int) -> Frame:
+    return Frame(CFG_PRT, struct.pack("<B3xIIHH4x", _UART1, _EIGHT_N_ONE, baud, _UBX_NMEA_RTCM, _UBX_NMEA))
+
+
+def legacy_rate(period_ms: int) -> Frame:
+    return Frame(CFG_RATE, struct.pack("<HHH", period_ms, 1, 1))
+
+
+def parse_pvt(payload: bytes) -> tuple[float, dict[str, Any]]:
+    """The UTC time of day, and the fields of a fix with `usable` and `date` beside them."""
+    (_, year, month, day, hour, minute, second, valid, _, nano, kind, flags, _, sats, lon, lat, height, alt, sigma_h,
+     sigma_v, vn, ve, vd, _, _, sigma_speed, _, _, flags3) = PVT.unpack_from(payload)  # fmt: skip
+    fields: dict[str, Any] = {
+        "usable": kind in (2, 3, 4) and bool(flags & 1) and not flags3 & 1,
+        "lat": lat / 1e7,
+        "lon": lon / 1e7,
+        "alt": alt / 1e3,
+        "ellipsoid_height": height / 1e3,
+        "vn": vn / 1e3,
+        "ve": ve / 1e3,
+        "vd": vd / 1e3 if kind != 2 else None,
+        "sigma_h": sigma_h / 1e3,
+        "sigma_v": sigma_v / 1e3,
+        "sigma_speed": sigma_speed / 1e3,
+        "sats": sats,
+        "quality": {1: 5, 2: 4}.get(flags >> 6, 2 if flags & 2 else 1),
+        "three_d": kind != 2,
+    }
+    try:
+        fields["date"] = datetime.date(year, month, day) if valid & 1 else None
+    except ValueError:
+        fields["date"] = None
+    return round(hour * 3600 + minute * 60 + second + nano * 1e-9, 2) % 86400, fields

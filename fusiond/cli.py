@@ -1,0 +1,92 @@
+"""The `fusiond` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from fusiond import __version__
+from fusiond.errors import InputError
+
+ESTIMATORS = ("robust", "mjls", "hdff", "ekf26")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="fusiond", description="A fault-tolerant navigation filter.")
+    parser.add_argument("--version", action="version", version=f"fusiond {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, action, summary in (("run", _run, "run the daemon"), ("check", _check, "check a configuration file")):
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.add_argument("--config", type=Path, required=True, metavar="FILE")
+        command.set_defaults(action=action)
+    summary = "run the filter over stored data, as fast as it goes"
+    replay = commands.add_parser("replay", help=summary, description=summary)
+    replay.add_argument(
+        "path", type=Path, help="a folder of tables, a recording, or a folder of recordings (its newest)"
+    )
+    replay.add_argument("--config", type=Path, metavar="FILE", help="default: a recording's own, or the defaults")
+    replay.add_argument("--estimator", choices=ESTIMATORS, help="in place of the configuration's")
+    replay.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="gets a row for every IMU sample")
+    replay.set_defaults(action=_replay)
+    return parser
+
+
+def _run(options: argparse.Namespace) -> int:
+    # structlog would import rich, if the tools have installed it, for tracebacks: 40 ms and several megabytes.
+    sys.modules.setdefault("rich", None)  # type: ignore[arg-type]
+    from fusiond import config, daemon, logs
+
+    settings = config.load(options.config)
+    logs.configure(settings.log_level)
+    daemon.run(settings)
+    return 0
+
+
+def _check(options: argparse.Namespace) -> int:
+    from fusiond import config
+
+    config.load(options.config)
+    print(f"{options.config}: ok")
+    return 0
+
+
+def _replay(options: argparse.Namespace) -> int:
+    import msgspec
+
+    from fusiond import config, logs, replay
+
+    logs.configure()
+    source = replay.Source(options.path)
+    settings = config.load(options.config) if options.config else source.config
+    if options.estimator:
+        settings = msgspec.structs.replace(settings, estimator=options.estimator)
+    loop = replay.replay(source, settings, options.out, [options.config] if options.config else [])
+    for name, tally in loop.intake.tallies.items():
+        if tally.received:
+            dropped = "".join(f"; {count} dropped: {reason}" for reason, count in tally.drops.items())
+            print(f"{name}: {tally.received} samples{dropped}", file=sys.stderr)
+    return 0
+
+
+def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) -> int:
+    """Runs the chosen subcommand. Bad input gives a message and exit status 2."""
+    # At these sizes BLAS threads only add latency, and could change the order of a sum. numpy reads this on import.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"
+    options = parser.parse_args(arguments)
+    action: Callable[[argparse.Namespace], int] = options.action
+    try:
+        return action(options)
+    except InputError as error:
+        print(f"{parser.prog}: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def main(arguments: list[str] | None = None) -> int:
+    return run_command(_parser(), arguments)

@@ -1,0 +1,205 @@
+"""`fusiond run`: wires the drivers, the filter loop and the sockets together on one event loop."""
+
+import asyncio
+import gc
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Coroutine
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import structlog
+import zmq
+
+from fusiond import __version__, messages
+from fusiond.calibration import CalibrationStore
+from fusiond.config import Config
+from fusiond.errors import InputError
+from fusiond.health import HealthReporter, imu_silent
+from fusiond.inputs import FORGET_CALIBRATION, Inputs
+from fusiond.loop import FilterLoop
+from fusiond.messages import Event, Message
+from fusiond.notify import notify
+from fusiond.publisher import Publisher
+from fusiond_drivers.gnss.session import GnssSession
+from fusiond_drivers.serial_link import Session
+from fusiond_drivers.subscription import Subscription
+from fusiond_drivers.vectornav.session import VectorNavSession
+
+if TYPE_CHECKING:
+    from fusiond.recorder import Recorder
+
+log = structlog.get_logger()
+
+BEAT_S = 0.25
+BEATS_A_HEALTH = 4
+BEATS_A_SAVE = 240  # a minute: an SD card can bear that for years
+LAST_SAVE_S = 0.3  # with the recorder's share, the exit takes under a second
+THREAD_SWITCH_S = 0.0003  # the longest that the recorder's thread may keep a sample waiting
+
+
+def _location(configured: str | None, systemd_variable: str, name: str) -> Path | None:
+    """Under systemd, the unit's own directory is the default. An empty value switches the feature off."""
+    if configured is not None:
+        return Path(configured) if configured else None
+    directory = os.environ.get(systemd_variable)
+    return Path(directory.split(":")[0], name) if directory else None
+
+
+class Daemon:
+    def __init__(self, config: Config, context: zmq.Context[zmq.Socket[bytes]], publisher: Publisher) -> None:
+        self._config, self._context, self._send = config, context, publisher.send
+        path = _location(config.calibration_file, "STATE_DIRECTORY", "calibration.json")
+        self._store = CalibrationStore(path, config) if path else None
+        calibration = self._store.load() if self._store else {}
+        self._recorder: Recorder | None = None
+        if directory := _location(config.record.directory, "STATE_DIRECTORY", "recordings"):
+            from fusiond import recorder
+
+            self._recorder = recorder.Recorder(config, directory, calibration)
+        self._inputs = Inputs()
+        self._loop = FilterLoop(config, self._publish, calibration)
+        self._sessions: dict[str, Session] = {}
+        imu, gnss = config.imu, config.gnss
+        if imu.port:
+            self._sessions["imu"] = VectorNavSession(imu.port, imu.baud, imu.rate, imu.configure, self._inputs.imu)
+        else:
+            log.warning("imu.port is not set, so there will be no state")
+        if gnss.port:
+            self._sessions["gnss"] = GnssSession(gnss.port, gnss.baud, gnss.rate, gnss.configure, self._inputs.gnss)
+        self._health = HealthReporter(self._loop, self._inputs, self._sessions)
+        self._saver: threading.Thread | None = None
+        self._deaf = False
+        self._arrival_ns = self._busy_ns = self._longest_ns = self._reads = 0
+
+    def _on_data(self, channel: str, data: bytes) -> None:
+        arrival_ns = self._arrival_ns = time.monotonic_ns()
+        if self._recorder:
+            self._recorder.add(channel, data, arrival_ns)
+        for sample in self._inputs.decode(channel, data, arrival_ns):
+            self._loop.push(sample)
+        took = time.monotonic_ns() - arrival_ns
+        self._busy_ns += took
+        self._reads += 1
+        if took > self._longest_ns:
+            self._longest_ns = took
+
+    def _publish(self, message: Message) -> None:
+        frame = messages.encode(message)
+        self._send(frame)
+        if self._recorder:
+            self._recorder.add(None, frame, self._arrival_ns)
+        if isinstance(message, Event):
+            if message.kind == "mode":
+                log.info("mode", mode=message.mode)
+            else:
+                log.warning(f"reset: {message.quantity}", step=message.step, reason=message.reason)
+
+    async def _beat(self) -> None:
+        """Runs on the filter's own thread, so a filter that hangs starves the watchdog."""
+        beats, due = 0, time.monotonic()
+        while True:
+            self._arrival_ns = time.monotonic_ns()
+            now = self._arrival_ns * 1e-9
+            self._check_imu(now)
+            notify("WATCHDOG=1", f"STATUS={'no_imu' if imu_silent(self._loop, now) else self._loop.mode}")
+            if beats % BEATS_A_HEALTH == 0:
+                self._report(now)
+                gc.collect()
+            beats += 1
+            if beats % BEATS_A_SAVE == 0:
+                self._save()
+            due = max(due + BEAT_S, now)
+            await asyncio.sleep(due - time.monotonic())
+
+    def _check_imu(self, now: float) -> None:
+        loop, session = self._loop, self._sessions.get("imu")
+        deaf = imu_silent(loop, now) and loop.now > 0
+        if deaf != self._deaf:
+            self._deaf = deaf
+            mode, previous = ("no_imu", loop.mode) if deaf else (loop.mode, "no_imu")
+            self._publish(Event(messages.VERSION, now, "mode", mode, previous, resets=loop.resets))
+        if self._store and isinstance(session, VectorNavSession) and not self._store.belongs_to(session.serial_number):
+            if self._recorder:
+                self._recorder.add(FORGET_CALIBRATION, b"", self._arrival_ns)
+            loop.forget_calibration()
+
+    def _report(self, now: float) -> None:
+        health = self._health.report(now)
+        if self._reads:
+            health.loop_time, health.loop_time_max = self._busy_ns / self._reads * 1e-9, self._longest_ns * 1e-9
+        self._busy_ns = self._longest_ns = self._reads = 0
+        health.recorder = (self._recorder.problem or "recording") if self._recorder else None
+        self._publish(health)
+
+    def _save(self) -> None:
+        learned = self._loop.estimator.calibration()
+        if self._recorder:
+            self._recorder.calibration = learned
+        if self._store and not (self._saver and self._saver.is_alive()):
+            self._saver = threading.Thread(target=self._store.save, args=(learned,), daemon=True)
+            self._saver.start()
+
+    def _jobs(self) -> list[Coroutine[None, None, None]]:
+        subscriptions = []
+        for name, topic, endpoint in (
+            ("vslam", "pose", self._config.vslam.endpoint),
+            ("wheel", "wheel", self._config.wheel.endpoint),
+        ):
+            if endpoint:
+                try:
+                    drops = self._inputs.decoders[name].drops
+                    subscriptions.append(
+                        Subscription(self._context, endpoint, topic, partial(self._on_data, name), drops)
+                    )
+                except zmq.ZMQError as error:
+                    raise InputError(f"{name}.endpoint: cannot connect to {endpoint}: {error}") from error
+        links = [session.run(partial(self._on_data, name)) for name, session in self._sessions.items()]
+        return [*links, *(subscription.run() for subscription in subscriptions), self._beat()]
+
+    async def serve(self) -> None:
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        asyncio.get_running_loop().set_exception_handler(
+            lambda _, context: log.error(context["message"], exc_info=context.get("exception"))
+        )
+        tasks = [asyncio.create_task(job) for job in self._jobs()]
+        log.info(
+            "started", version=__version__, estimator=self._config.estimator, publish=self._config.publish.endpoint
+        )
+        notify("READY=1")
+        done, _ = await asyncio.wait([*tasks, asyncio.create_task(stop.wait())], return_when=asyncio.FIRST_COMPLETED)
+        notify("STOPPING=1")
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        for finished in done:
+            finished.result()  # a job that ended is a bug, which systemd's restart mends better than limping on
+
+    def close(self) -> None:
+        self._save()
+        if self._recorder:
+            self._recorder.close()
+        if self._saver:
+            self._saver.join(LAST_SAVE_S)
+
+
+def run(config: Config) -> None:
+    context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+    publisher = Publisher(context, config.publish)
+    daemon = Daemon(config, context, publisher)
+    sys.setswitchinterval(THREAD_SWITCH_S)
+    gc.freeze()  # what start-up made is never scanned again,
+    gc.disable()  # and the rest only between samples, by the beat
+    try:
+        asyncio.run(daemon.serve())
+    finally:
+        daemon.close()
+        publisher.close()
+        context.destroy(linger=0)
+    log.info("stopped")

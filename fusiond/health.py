@@ -1,0 +1,131 @@
+"""Builds the `health` message. It only reads, so it cannot make a live run differ from its replay."""
+
+from collections import Counter
+from collections.abc import Mapping
+from math import isfinite, sqrt
+
+from fusiond.filter.state import Block
+from fusiond.filter.trust import Status
+from fusiond.filter.vibration import ACCEL
+from fusiond.inputs import Inputs
+from fusiond.loop import FilterLoop
+from fusiond.messages import VERSION, Health, Origin, SensorHealth, Valid
+from fusiond_drivers.serial_link import Session
+
+SILENT_S = 2.5  # covers a missed 1 Hz sample
+IMU_SILENT_S = 0.5
+BIASES = {
+    "gyro": Block.GYRO_BIAS,
+    "accel": Block.ACCEL_BIAS,
+    "mag": Block.HARD_IRON,
+    "baro": Block.BARO_BIAS,
+    "mounting": Block.MOUNTING,
+}
+LINK_OF = {"mag": "imu", "baro": "imu"}
+
+
+def imu_silent(loop: FilterLoop, now: float) -> bool:
+    return now - loop.now > IMU_SILENT_S
+
+
+class HealthReporter:
+    def __init__(
+        self, loop: FilterLoop, inputs: Inputs | None = None, sessions: Mapping[str, Session] | None = None
+    ) -> None:
+        self._loop, self._inputs, self._sessions = loop, inputs, sessions or {}
+        self._received: Counter[str] = Counter()
+        self._t: float | None = None
+
+    def report(self, now: float) -> Health:
+        loop = self._loop
+        statuses, deaf = loop.estimator.statuses(), imu_silent(loop, now)
+        health = Health(
+            VERSION,
+            now,
+            loop.config.estimator,
+            "no_imu" if deaf else loop.mode,
+            Valid() if deaf else loop.valid,
+            {name: self._sensor(name, statuses.get(name), now) for name in loop.intake.tallies},
+            origin=Origin(loop.origin.lat, loop.origin.lon, loop.origin.alt) if loop.origin else None,
+            queue_depth=loop.depth,
+        )
+        if loop.estimator.cores:
+            self._add_estimates(health)
+        self._t = now
+        return health
+
+    def _sensor(self, name: str, status: Status | None, now: float) -> SensorHealth:
+        tally, session = self._loop.intake.tallies[name], self._sessions.get(name)
+        decoder = self._inputs.decoders.get(name) if self._inputs else None
+        drops = tally.drops + decoder.drops if decoder else tally.drops
+        sensor = SensorHealth(
+            rate=(tally.received - self._received[name]) / (now - self._t)
+            if self._t is not None and now > self._t
+            else 0.0,
+            age=max(now - tally.last_t, 0.0) if isfinite(tally.last_t) else None,
+            received=tally.received,
+            drops=drops.total(),
+            drop_reasons=dict(drops),
+            device=session.device if session else None,
+            clock_skew=-decoder.clock.offset if decoder and isfinite(decoder.clock.offset) else None,
+        )
+        self._received[name] = tally.received
+        if status:
+            sensor.fused, sensor.refused = status.fused, status.refused
+            sensor.innovation, sensor.fault_probability = status.innovation, status.fault_probability
+        sensor.reason = self._reason(name, sensor, status, now)
+        return sensor
+
+    def _reason(self, name: str, sensor: SensorHealth, status: Status | None, now: float) -> str | None:
+        loop, session = self._loop, self._sessions.get(LINK_OF.get(name, name))
+        section = getattr(loop.config, name)
+        silent = sensor.age is None or sensor.age > (IMU_SILENT_S if name == "imu" else SILENT_S)
+        if not getattr(section, "enabled", True):
+            return "is switched off in the configuration"
+        if session and session.problem and (silent or name == "imu"):
+            return session.problem
+        if (dropped := loop.intake.tallies[name].last_drop) and (sensor.rate or not silent):
+            return f"its samples are dropped: {dropped}"
+        if silent:
+            return self._silence(name, sensor)
+        if status is None:
+            return "is clipping" if loop.estimator.vibration.clipping else None
+        if imu_silent(loop, now):
+            return "waiting for the IMU"
+        return status.reason or (None if status.fused else "waiting for the filter")
+
+    def _silence(self, name: str, sensor: SensorHealth) -> str:
+        section = getattr(self._loop.config, LINK_OF.get(name, name))
+        if name == "gnss" and self._inputs and self._inputs.gnss.frames and not self._inputs.gnss.has_fix:
+            return "has no fix"
+        if sensor.age is not None:
+            return f"silent for {sensor.age:.0f} s"
+        if sensor.drops:
+            return f"its messages are dropped: {max(sensor.drop_reasons, key=sensor.drop_reasons.__getitem__)}"
+        configured = getattr(section, "port", None) or getattr(section, "endpoint", None)
+        return "nothing received yet" if configured else "not configured"
+
+    def _add_estimates(self, health: Health) -> None:
+        estimator, config = self._loop.estimator, self._loop.config
+        state = estimator.core.state
+        present = {name for name, sensor in health.sensors.items() if sensor.fused} | {"gyro", "accel", "mounting"}
+        health.biases = {
+            name: state[block].tolist()
+            for name, block in BIASES.items()
+            if name in present and block in state.layout.slices
+        }
+        health.scales = {"gyro": list(state.imu_model().gyro_gain), "accel": list(state.imu_model().accel_gain)}
+        if "wheel" in present:
+            health.scales["wheel"] = [config.wheel.scale * (1 + state.scalar(Block.WHEEL_SCALE))]
+        if (scale := estimator.vision_scale()) is not None:
+            health.scales["vslam"] = [scale]
+        latencies = {
+            "gnss": estimator.gnss_latency(),
+            "vslam": config.vslam.latency + state.scalar(Block.CAMERA_LATENCY),
+            "wheel": state.scalar(Block.WHEEL_LATENCY),
+            "mag": state.scalar(Block.MAG_LATENCY),
+        }
+        health.latencies = {name: value for name, value in latencies.items() if name in present}
+        health.latencies["horizon"] = self._loop.now - state.t
+        health.transitions = estimator.transitions()
+        health.vibration = sqrt(estimator.vibration.variance[ACCEL].sum())
