@@ -22,7 +22,7 @@ from fusiond_drivers.samples import (
     WheelSample,
 )
 
-AID_PERIOD_S = 0.09  # magnetometer, barometer and wheel are fused at about 10 Hz: their errors last longer than that
+AID_PERIOD_S = 0.092  # magnetometer, barometer and wheel are fused at about 10 Hz: their errors last longer than that
 SHORTEST_PERIOD_S = 0.015  # of fixes and poses; a faster source is flooding
 RANGE_MARGIN = 2.0  # three saturated axes stay under this many times one axis's range
 STRONGEST_FIELD = 10.0  # gauss: four times a VN-100's range

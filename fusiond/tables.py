@@ -32,7 +32,7 @@ UNIT_CHECK_ROWS = 200
 BACKWARD_STEP_S = 1.0  # a smaller step back is a logger's jitter, and only costs that sample
 UNKNOWN = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 
-_SAMPLES: dict[str, Callable[[Row], Sample]] = {  # on equal times, the IMU goes last and so sees the others
+SAMPLE_OF_ROW: dict[str, Callable[[Row], Sample]] = {  # on equal times, the IMU goes last and so sees the others
     "gnss": lambda r: GnssFix(
         r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], hdop=r[9], sats=None if r[10] is None else int(r[10])
     ),
@@ -59,7 +59,7 @@ def samples(folder: Path) -> Iterator[Sample]:
     if not find(folder, "imu"):
         raise InputError(f"{folder}: there is no imu.csv or imu.csv.gz")
     streams, starts = [], {}
-    for name, make in _SAMPLES.items():
+    for name, make in SAMPLE_OF_ROW.items():
         if path := find(folder, name):
             table = rows(path, name)
             head = list(islice(table, UNIT_CHECK_ROWS))

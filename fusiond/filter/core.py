@@ -15,6 +15,7 @@ from fusiond_drivers.samples import Quaternion, Triple
 
 STALE_COVARIANCE_S = 0.045  # errors change little in this time, so nearby updates share one propagation
 CHART_RADIUS_M = 200.0  # within it, the globe's curvature distorts a position by under a centimetre
+NO_SUMS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # of rate and force over a covariance step
 
 
 class Reset(NamedTuple):
@@ -42,6 +43,7 @@ class Core:
         self.heading_known = False  # until then, north is where the body first pointed
         self.resets: list[Reset] = []
         self._model: strapdown.ImuModel | None = None
+        self._sums = NO_SUMS
         self._begin_step()
 
     # Time
@@ -66,7 +68,7 @@ class Core:
 
     def _begin_step(self) -> None:
         self._step_t, self._step_motion, self._step_matrix = self.state.t, self.state.motion, self.state.body_to_ned
-        self._sums: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self._sums = NO_SUMS
 
     def propagate(self, unless_within: float = 0.0) -> None:
         """Brings the covariance up to the state's time."""

@@ -1,0 +1,184 @@
+"""Simulated GNSS receivers: an MTK3339, and a u-blox of either generation. Each starts in the factory's state."""
+
+import datetime
+import re
+import struct
+from abc import abstractmethod
+from math import inf
+from pathlib import Path
+
+import numpy as np
+
+from fusiond import tables
+from fusiond_drivers.gnss import ubx
+from fusiond_drivers.samples import GnssFix
+from fusiond_drivers.sentence import checksum, frame
+from fusiond_tools.dataset import Dataset
+from fusiond_tools.sentences import sentences
+from fusiond_tools.sim.port import Device
+from fusiond_tools.sim.scenario import Fault, Gnss
+
+GEOID_SEPARATION_M = 48.0
+SENTENCE_BYTES = 70
+
+
+class Receiver(Device):
+    def __init__(self, link: Path, settings: Gnss, dataset: Dataset, faults: list[Fault], utc_at_zero: float) -> None:
+        super().__init__(link, settings.baud, faults)
+        self._settings, self._dataset, self._utc_at_zero = settings, dataset, utc_at_zero
+        self._table = dataset.tables.get("gnss", np.empty((0, 11)))
+        self._table_period = float(np.median(np.diff(self._table[:, 0]))) if len(self._table) > 1 else 1.0
+        self._row, self._epochs, self._heard = 0, 0, b""
+        self.period = 1.0
+        self.every: dict[str, int] = {}  # each message goes out with every nth fix, in this order
+        self.power_on(dataset.tables["imu"][0, 0])
+
+    @abstractmethod
+    def _messages(self, fix: GnssFix | None, utc: float) -> dict[str, bytes]: ...
+
+    def power_on(self, t: float) -> None:
+        self.period, self._spoke_at = 1.0, t - 1.0
+        self._row = int(self._table[:, 0].searchsorted(t))
+
+    def speak(self, t: float) -> float:
+        table, pace = self._table, max(self.period, self._table_period)
+        while self._row < len(table) and (arrival := table[self._row, 0]) <= t:
+            if arrival - self._spoke_at > self.period - min(self.period, self._table_period) / 2:
+                row = [value if value == value else None for value in table[self._row].tolist()]
+                fix = (
+                    None
+                    if self._dataset.lost["gnss"][self._row] or None in row[:3]
+                    else tables.SAMPLE_OF_ROW["gnss"](row)
+                )
+                self._epoch(fix if isinstance(fix, GnssFix) else None, arrival)
+            self._row += 1
+        coming = table[self._row, 0] if self._row < len(table) else inf
+        if t > self._spoke_at + 1.5 * pace:  # the table has a gap
+            self._epoch(None, self._spoke_at + pace)
+        return float(min(coming, self._spoke_at + 1.5 * pace + 1e-3))
+
+    def _epoch(self, fix: GnssFix | None, t: float) -> None:
+        self._spoke_at, self._epochs = t, self._epochs + 1
+        if fix and fix.alt is not None:
+            fix.ellipsoid_height = fix.alt + GEOID_SEPARATION_M
+        messages = self._messages(fix, round(self._utc_at_zero + t - self._settings.latency + self.clock_error(t), 3))
+        for kind, every in self.every.items():
+            if every and self._epochs % every == 0 and kind in messages:
+                self.send(messages[kind], t)
+
+
+class Mtk3339(Receiver):
+    SLOTS = ("GLL", "RMC", "VTG", "GGA", "GSA", "GSV", "GRS", "GST")
+
+    def power_on(self, t: float) -> None:
+        super().power_on(t)
+        self.every = {"GGA": 1, "GSA": 1, "GSV": 5, "RMC": 1, "VTG": 1, "GST": 0}
+        self.solution_period, self._solved = 1.0, (-inf, None)
+        self.send(frame("PMTK010,001"), t)
+
+    _solved: tuple[float, GnssFix | None]
+
+    def _messages(self, fix: GnssFix | None, utc: float) -> dict[str, bytes]:
+        # Until command 300 speeds up the solution, a faster output repeats it.
+        if (
+            fix is None
+            or self._solved[1] is None
+            or abs(utc - self._solved[0]) > self.solution_period - self.period / 2
+        ):
+            self._solved = utc, fix
+        return sentences(self._solved[1], utc, decimals=4)
+
+    def hear(self, data: bytes, t: float) -> None:
+        *lines, self._heard = (self._heard[-256:] + data).split(b"\r\n")
+        for line in lines:
+            command = re.search(rb"\$(PMTK(\d{3})([ -)+-~]*))\*([0-9A-F]{2})$", line)
+            if command and checksum(command[1]) == int(command[4], 16):
+                self.commands.append(command[1])
+                try:
+                    flag = self._obey(int(command[2]), command[3].decode().split(",")[1:], t)
+                except (ValueError, IndexError, ZeroDivisionError):
+                    flag = 0
+                if flag is not None:
+                    self.send(frame(f"PMTK001,{command[2].decode()},{flag}"), t)
+
+    def _obey(self, number: int, fields: list[str], t: float) -> int | None:
+        if number == 605:
+            self.send(frame("PMTK705,AXN_2.51_3339_17112000,0004,1616S,1.0"), t)
+            return None
+        if number == 251:
+            self.baud = int(fields[0]) or 9600
+            return None
+        if number == 314:
+            self.every = {kind: int(fields[self.SLOTS.index(kind)]) for kind in self.every}
+        elif number == 220:
+            load = sum(SENTENCE_BYTES / every for every in self.every.values() if every) * 1000 / int(fields[0])
+            if int(fields[0]) < 100 or load > self.baud / 10:
+                return 2
+            self.period = int(fields[0]) / 1000
+        elif number == 300:
+            self.solution_period = int(fields[0]) / 1000
+        return 3 if number in (314, 220, 300, 386) else 1
+
+
+class Ublox(Receiver):
+    def power_on(self, t: float) -> None:
+        super().power_on(t)
+        self.every = {"PVT": 0, "RMC": 1, "VTG": 1, "GGA": 1, "GSA": 1, "GSV": 1, "GST": 0, "GLL": 0}
+
+    def _messages(self, fix: GnssFix | None, utc: float) -> dict[str, bytes]:
+        when = datetime.datetime.fromtimestamp(utc, datetime.UTC)
+        head = (0, when.year, when.month, when.day, when.hour, when.minute, when.second, 7, 0, when.microsecond * 1000)
+        body: tuple[int, ...] = (0,) * 19
+        if fix:
+            scaled = (fix.ellipsoid_height, fix.alt, fix.sigma_h, fix.sigma_v, fix.vn, fix.ve, fix.vd, 0, 0, 0.2)
+            body = (
+                3,
+                1,
+                0,
+                fix.sats or 0,
+                round(fix.lon * 1e7),
+                round(fix.lat * 1e7),
+                *(round((value or 0) * 1e3) for value in scaled),
+                0,
+                0,
+                0,
+            )
+        return sentences(fix, utc, 5, "GN") | {
+            "PVT": ubx.frame(ubx.NAV_PVT, ubx.PVT.pack(*head, *body).ljust(92, b"\0"))
+        }
+
+    def hear(self, data: bytes, t: float) -> None:
+        heard = self._heard[-1024:] + data
+        while (at := heard.find(ubx.SYNC)) >= 0:
+            end = at + 8 + int.from_bytes(heard[at + 4 : at + 6], "little")
+            if end > len(heard):
+                break
+            kind, payload = heard[at + 2 : at + 4], heard[at + 6 : end - 2]
+            if ubx.frame(kind, payload) == heard[at:end]:
+                self.commands.append(kind + payload)
+                self._obey(kind, payload, t)
+            heard = heard[end:]
+        self._heard = heard
+
+    def _obey(self, kind: bytes, payload: bytes, t: float) -> None:
+        modern = self._settings.kind == "ublox9"
+        if kind == ubx.MON_VER:
+            self.send(ubx.frame(kind, (b"EXT CORE 4.04" if modern else b"ROM CORE 3.01").ljust(40, b"\0")), t)
+            return
+        values: dict[int, int] = {}
+        if kind == ubx.CFG_VALSET and modern:
+            rest = payload[4:]
+            while rest:
+                key = int.from_bytes(rest[:4], "little")
+                end = 4 + ubx.value_size(key)
+                values[key], rest = int.from_bytes(rest[4:end], "little"), rest[end:]
+        elif kind == ubx.CFG_PRT:
+            values[ubx.KEY_UART1_BAUD] = struct.unpack_from("<I", payload, 8)[0]
+        elif kind == ubx.CFG_RATE:
+            values[ubx.KEY_PERIOD_MS] = struct.unpack_from("<H", payload)[0]
+        elif kind == ubx.CFG_MSG:
+            values = {key: payload[2] for identity, key in ubx.MESSAGES.values() if identity == payload[:2]}
+        self.send(ubx.frame(ubx.ACK if values else ubx.NAK, kind), t)
+        self.baud = values.get(ubx.KEY_UART1_BAUD, self.baud)
+        self.period = values.get(ubx.KEY_PERIOD_MS, self.period * 1000) / 1000
+        self.every = {name: values.get(ubx.MESSAGES[name][1], every) for name, every in self.every.items()}
