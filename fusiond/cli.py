@@ -69,11 +69,14 @@ def _replay(options: argparse.Namespace) -> int:
     return 0
 
 
-def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) -> int:
-    """Runs the chosen subcommand. Bad input gives a message and exit status 2."""
-    # At these sizes BLAS threads only add latency, and could change the order of a sum. numpy reads this on import.
+def pin_blas() -> None:
+    """At these sizes threads only add latency, and could change the order of a sum. numpy reads this on import."""
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
+
+
+def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) -> int:
+    """Runs the chosen subcommand. Bad input gives a message and exit status 2."""
     options = parser.parse_args(arguments)
     action: Callable[[argparse.Namespace], int] = options.action
     try:
@@ -89,4 +92,5 @@ def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) ->
 
 
 def main(arguments: list[str] | None = None) -> int:
+    pin_blas()
     return run_command(_parser(), arguments)

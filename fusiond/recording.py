@@ -99,3 +99,10 @@ class Recording:
         for topic, message in self._messages():
             if topic[1:] in messages.TOPICS:
                 yield messages.decode(b"%s %s" % (topic[1:].encode(), message.data))
+
+    def last_health(self) -> messages.Health | None:
+        newest = None
+        for topic, message in self._messages():
+            if topic == "/health":
+                newest = message.data
+        return msgspec.json.decode(newest, type=messages.Health) if newest else None

@@ -1,6 +1,7 @@
 """Keeps one serial port open, and a device's session running on it, without ever blocking the event loop."""
 
 import asyncio
+import errno
 import os
 import threading
 import time
@@ -42,6 +43,15 @@ def _open(path: str, baud: int) -> serial.Serial:
     with suppress(ValueError, OSError, NotImplementedError):  # only USB adapters have a latency timer to shorten
         port.set_low_latency_mode(True)
     return port
+
+
+def why_not_open(error: Exception) -> str:
+    number = getattr(error, "errno", None)
+    if number in (errno.EAGAIN, errno.EBUSY):
+        return "another program has it"
+    if number == errno.EACCES:
+        return "permission denied; is this user in the dialout group?"
+    return os.strerror(number) if number else str(error)
 
 
 async def _in_thread(work: Callable[[], serial.Serial]) -> serial.Serial:
@@ -168,11 +178,7 @@ class Session(ABC):
             try:
                 port = await _in_thread(lambda: _open(self.port, self.found_baud or self.baud))
             except Exception as error:  # pyserial lets termios errors through, which are no OSError
-                number = getattr(error, "errno", None)
-                cause = {11: "another program has it", 13: "permission denied; is this user in the dialout group?"}.get(
-                    number or 0
-                )
-                self.report(f"cannot open {self.port}: {cause or (os.strerror(number) if number else error)}")
+                self.report(f"cannot open {self.port}: {why_not_open(error)}")
             else:
                 await self._use(port, on_data)
                 self.report(f"cannot open {self.port}: it was unplugged")

@@ -1,7 +1,9 @@
 """Finds a GNSS receiver, tells an MTK from a u-blox, sets its rate in RAM, and does so again when it reboots."""
 
 import asyncio
+import re
 import time
+from collections.abc import Iterable
 
 import structlog
 
@@ -26,6 +28,16 @@ MTK_DONE, MTK_FASTEST_HZ, MTK_FASTEST_BAUD = "3", 10, 115200
 MTK_STARTED = "PMTK010,001"
 
 
+def model_of(replies: Iterable[str | ubx.Frame]) -> str | None:
+    """The maker and the firmware, from the answer to HAIL."""
+    for reply in replies:
+        if isinstance(reply, str) and reply.startswith("PMTK705"):
+            return f"MTK {reply[8:].partition(',')[0]}"
+        if isinstance(reply, ubx.Frame) and reply.kind == ubx.MON_VER:
+            return "u-blox " + re.split(rb"[^ -~]", reply.payload[:30])[0].decode()
+    return None
+
+
 class GnssSession(Session):
     kind = "gnss"
 
@@ -36,14 +48,11 @@ class GnssSession(Session):
     def frames(self) -> int:
         return self.decoder.frames
 
-    async def find(self, line: Line) -> None:
-        await self.find_baud(line, BAUDS[0], BAUDS, HAIL, LISTEN_S)
-
     async def converse(self, line: Line) -> None:
         self.decoder.replies.clear()
-        await self.find(line)
+        await self.find_baud(line, BAUDS[0], BAUDS, HAIL, LISTEN_S)
         self.problem = None
-        maker = await self.identify(line) if self.configure else None
+        maker = await self._identify(line) if self.configure else None
         if maker == "MTK":
             await self._configure_mtk(line)
         elif maker == "u-blox":
@@ -73,23 +82,14 @@ class GnssSession(Session):
                     return "it is back at the factory's rate; configuring it again"
                 was_fast |= rate > 3
 
-    def _maker(self) -> str | None:
-        for reply in self.decoder.replies:
-            if isinstance(reply, str) and reply.startswith("PMTK705"):
-                self.device = f"MTK {reply[8:].strip(',')}"
-                return "MTK"
-            if isinstance(reply, ubx.Frame) and reply.kind == ubx.MON_VER:
-                self.device = "u-blox " + reply.payload[:30].partition(b"\0")[0].decode("ascii", "replace")
-                return "u-blox"
-        return None
-
-    async def identify(self, line: Line) -> str | None:
+    async def _identify(self, line: Line) -> str | None:
+        """The maker."""
         for _ in range(2):
-            if self._maker():
-                break
-            line.send(HAIL)
-            await until(self._maker, REPLY_S)
-        return self._maker()
+            if not model_of(self.decoder.replies):
+                line.send(HAIL)
+                await until(lambda: model_of(self.decoder.replies), REPLY_S)
+        self.device = model_of(self.decoder.replies)
+        return self.device.split()[0] if self.device else None
 
     async def _change_baud(self, line: Line, command: bytes, baud: int) -> None:
         """No acknowledgement can be relied on, so intact sentences at the new baud are the proof."""

@@ -47,12 +47,9 @@ class VectorNavSession(Session):
     def frames(self) -> int:
         return self.decoder.frames
 
-    async def find(self, line: Line) -> None:
+    async def converse(self, line: Line) -> None:
         listen_s = LISTEN_S if self.configure else QUIET_LISTEN_S
         await self.find_baud(line, commands.BAUDS[0], commands.BAUDS, frame("VNRRG,01"), listen_s)
-
-    async def converse(self, line: Line) -> None:
-        await self.find(line)
         self.problem, configured = None, False
         if self.configure:
             try:
@@ -97,7 +94,7 @@ class VectorNavSession(Session):
         except _Refused:
             return []
 
-    async def identify(self, line: Line) -> None:
+    async def _identify(self, line: Line) -> None:
         model = "".join(await self._ask(line, "VNRRG,01"))
         self.serial_number = "".join(await self._try(line, "VNRRG,03")) or None
         firmware = "".join(await self._try(line, "VNRRG,04"))
@@ -106,7 +103,7 @@ class VectorNavSession(Session):
             log.warning("imu: this is no VN-100, and its rates may differ", model=model)
 
     async def _configure(self, line: Line) -> None:
-        await self.identify(line)
+        await self._identify(line)
         mounting = await self._try(line, "VNRRG,26")
         if any(not value.lstrip("+0").startswith("1") for value in mounting[::4]):
             log.warning("imu: the device stores a mounting rotation (register 26); imu.rotation applies after it")

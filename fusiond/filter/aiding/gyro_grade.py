@@ -22,7 +22,7 @@ AGREEMENT_NIS = 6.0  # and must agree with it
 WALK_TIME_S = 100.0  # a bias wanders by its own size in no less than this
 SCALE_PER_BIAS_S = 2.0  # a gyro sold with a bias of 0.3 deg/s has a scale error of about 1 %
 COARSEST_SCALE = 0.01
-EVIDENCE_SIGMAS = 3.0
+EVIDENCE_SIGMAS = 5.0
 
 
 class GyroGrade:

@@ -19,13 +19,16 @@ from msgspec.structs import replace
 
 from fusiond import config as configuration
 from fusiond.errors import InputError
+from fusiond.files import write_whole
+from fusiond.filter.rotation import Array
 from fusiond.messages import State
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import Dataset, metres_between
 from fusiond_tools.sim import faults, sensors
+from fusiond_tools.sim.facts import scenario_of_folder, settings_for
 from fusiond_tools.sim.publishers import TablePublisher
 from fusiond_tools.sim.receivers import Mtk3339, Ublox
-from fusiond_tools.sim.scenario import LINK_FAULTS, Fault, Gnss, Scenario, Vslam, load_scenario
+from fusiond_tools.sim.scenario import LINK_FAULTS, Fault, Scenario, load_scenario
 from fusiond_tools.sim.vn100 import Vn100
 
 LONGEST_NAP_S = 0.02  # how soon a scripted fault or a request to stop is noticed
@@ -39,36 +42,6 @@ class Error(NamedTuple):
     horizontal: float | None  # m
     vertical: float | None  # m, up
     attitude: float | None  # rad
-
-
-def scenario_of_folder(folder: Path) -> Scenario:
-    """What a folder's dataset.yaml says of its vehicle. The tables' times already hold every latency."""
-    facts = configuration.read_yaml(folder / "dataset.yaml") if (folder / "dataset.yaml").exists() else None
-    facts = facts if isinstance(facts, dict) else {}
-    known = {
-        **{key: facts[key] for key in ("platform", "date") if key in facts},
-        "imu": {"rotation": facts.get("imu_rotation", (1, 0, 0, 0))},
-        "gnss": {"latency": 0.0, "lever_arm": facts.get("gnss_lever_arm", Gnss().lever_arm)},
-        "vslam": {
-            "latency": 0.0,
-            "lever_arm": facts.get("camera_lever_arm", (0, 0, 0)),
-            "rotation": facts.get("camera_to_body", Vslam().rotation),
-        },
-        "wheel": {"lever_arm": facts.get("wheel_lever_arm", (0, 0, 0))},
-    }
-    return load_scenario(known)
-
-
-def facts_of_scenario(scenario: Scenario) -> dict[str, Any]:
-    return {
-        "platform": scenario.platform,
-        "date": scenario.date,
-        "imu_rotation": list(scenario.imu.rotation),
-        "gnss_lever_arm": list(scenario.gnss.lever_arm),
-        "camera_lever_arm": list(scenario.vslam.lever_arm),
-        "camera_to_body": list(scenario.vslam.rotation),
-        "wheel_lever_arm": list(scenario.wheel.lever_arm),
-    }
 
 
 class Bench:
@@ -160,6 +133,11 @@ class Bench:
         else:
             faults.apply(self._dataset, fault)
 
+    def truth(self) -> Array | None:
+        """Rows of monotonic time, lat, lon, alt, and the attitude's w, x, y, z."""
+        truth = self._dataset.tables.get("truth")
+        return None if truth is None else np.column_stack((truth[:, 0] + self._zero, truth[:, 1:]))
+
     def error(self, state: State) -> Error:
         if "truth" not in self._dataset.tables:
             return Error(None, None, None)
@@ -175,7 +153,7 @@ class Bench:
 
     def config(self, **changes: Any) -> dict[str, Any]:
         """A configuration for this bench. A keyword replaces a key, or adds to a section."""
-        settings: dict[str, Any] = sensors.settings_for(self.scenario)
+        settings: dict[str, Any] = settings_for(self.scenario)
         settings["imu"]["port"], settings["gnss"]["port"] = (
             str(self.imu_port.absolute()),
             str(self.gnss_port.absolute()),
@@ -187,12 +165,18 @@ class Bench:
             settings[key] = settings.get(key, {}) | value if isinstance(value, dict) else value
         return settings
 
+    def write_config(self, **changes: Any) -> Path:
+        """Writes `config(**changes)` to bench.yaml in the bench's directory."""
+        path, settings = self.directory / "bench.yaml", self.config(**changes)
+        configuration.parse(settings)
+        with write_whole(path) as stream:
+            stream.write(yaml.safe_dump(settings, default_flow_style=None).encode())
+        return path
+
     @contextmanager
     def daemon(self, **changes: Any) -> Iterator["subprocess.Popen[bytes]"]:
         """Runs the real `fusiond run` on `config(**changes)`. Its log is fusiond.log in the bench's directory."""
-        path = self.directory / "fusiond.yaml"
-        configuration.parse(settings := self.config(**changes))
-        path.write_text(yaml.safe_dump(settings, default_flow_style=None))
+        path = self.write_config(**changes)
         with (self.directory / "fusiond.log").open("ab") as log:
             process = subprocess.Popen([sys.executable, "-m", "fusiond", "run", "--config", path], stderr=log)
         try:

@@ -14,7 +14,7 @@ CLOCK_OFFSET_S = 1.5e9  # the sender has a clock of its own
 
 
 def bind(endpoint: str) -> zmq.Socket[bytes]:
-    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.PUB)
+    socket: zmq.Socket[bytes] = zmq.Context().socket(zmq.PUB)
     socket.setsockopt(zmq.LINGER, 0)
     try:
         socket.bind(endpoint)
@@ -49,4 +49,4 @@ class TablePublisher:
         return float(table[self._row, 0] + self._latency) if self._row < len(table) else inf
 
     def close(self) -> None:
-        self._socket.close()
+        self._socket.context.destroy()

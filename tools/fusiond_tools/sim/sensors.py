@@ -120,15 +120,3 @@ def generate(scenario: Scenario, motion: Motion | None = None) -> Dataset:
         if fault.kind not in LINK_FAULTS:
             faults.apply(dataset, fault)
     return dataset
-
-
-def settings_for(scenario: Scenario) -> dict[str, object]:
-    """The configuration that a careful owner would write: the mounting, and nothing of the sensors' errors."""
-    return {
-        "platform": scenario.platform,
-        "date": scenario.date,
-        "imu": {"rotation": list(scenario.imu.rotation)},
-        "gnss": {"lever_arm": list(scenario.gnss.lever_arm)},
-        "vslam": {"lever_arm": list(scenario.vslam.lever_arm), "rotation": list(scenario.vslam.rotation)},
-        "wheel": {"lever_arm": list(scenario.wheel.lever_arm)},
-    }

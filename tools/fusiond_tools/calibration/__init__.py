@@ -1,0 +1,1 @@
+"""Finds calibration values in a recording."""

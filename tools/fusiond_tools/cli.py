@@ -1,0 +1,46 @@
+"""The `fusionctl` command."""
+
+import argparse
+import importlib
+import sys
+
+from fusiond import __version__
+from fusiond.cli import pin_blas, run_command
+
+COMMANDS = {
+    "demo": "run the daemon against the simulator for a minute, through three faults",
+    "probe": "find the sensors, and write a configuration",
+    "watch": "show a running daemon's state and health",
+    "calibrate": "find calibration values in a recording",
+    "report": "describe a recording in one HTML page",
+    "export": "write a recording's track as TUM, GPX or KML",
+    "bridge": "pass the state on as MAVLink or NMEA",
+    "sim": "present simulated sensors on serial ports, or write them as tables",
+    "decode": "turn a device's raw bytes into JSON lines",
+    "orbslam": "turn a camera into the pose stream",
+    "reproduce": "repeat the experiments of the three papers",
+    "keygen": "make a CURVE key pair",
+}
+EXTRA_OF = {"rich": "tools", "matplotlib": "tools", "pymavlink": "tools", "cv2": "camera"}
+
+
+def main(arguments: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    pin_blas()
+    parser = argparse.ArgumentParser(prog="fusionctl", description="Tools for fusiond.")
+    parser.add_argument("--version", action="version", version=f"fusionctl {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    try:
+        for name, summary in COMMANDS.items():
+            command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+            if arguments[:1] == [name]:  # the others may need extras that are not installed
+                module = importlib.import_module(f"fusiond_tools.commands.{name}")
+                module.configure(command)
+                command.set_defaults(action=module.run)
+        return run_command(parser, arguments)
+    except ModuleNotFoundError as error:
+        extra = EXTRA_OF.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        print(f"fusionctl: this needs {error.name}; from the checkout, run: pip install '.[{extra}]'", file=sys.stderr)
+        return 2

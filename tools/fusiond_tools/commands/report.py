@@ -1,0 +1,21 @@
+import argparse
+from pathlib import Path
+
+from fusiond_tools.dataset import read_truth
+from fusiond_tools.options import add_source, open_source
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_source(parser)
+    parser.add_argument(
+        "--out", type=Path, default=Path("report.html"), metavar="FILE.html", help="default: %(default)s"
+    )
+
+
+def run(options: argparse.Namespace) -> int:
+    from fusiond_tools.report import page
+
+    source, config = open_source(options)
+    page.write(source, config, read_truth(options.path), options.path.resolve().name, options.out)
+    print(f"wrote {options.out}")
+    return 0

@@ -1,0 +1,53 @@
+import argparse
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import yaml
+
+from fusiond.errors import InputError
+from fusiond.files import write_whole
+from fusiond.messages import DEFAULT_ENDPOINT
+from fusiond_tools.options import POSE_ENDPOINT, WHEEL_ENDPOINT, stop_on_sigterm
+from fusiond_tools.progress import track
+from fusiond_tools.sim import Bench, load_scenario, sensors
+from fusiond_tools.sim.facts import facts_of_scenario
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        nargs="?",
+        default="rover",
+        help="a scenario file, a built-in one (demo, rover, uav), or a folder of tables",
+    )
+    parser.add_argument("--write", type=Path, metavar="FOLDER", help="write the scenario as tables, and do not play it")
+    parser.add_argument(
+        "--dir", type=Path, help="where the ports and a matching bench.yaml go (default: a temporary folder)"
+    )
+    parser.add_argument("--pose-endpoint", default=POSE_ENDPOINT, metavar="ENDPOINT", help="default: %(default)s")
+    parser.add_argument("--wheel-endpoint", default=WHEEL_ENDPOINT, metavar="ENDPOINT", help="default: %(default)s")
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.write:
+        scenario = load_scenario(options.source)
+        sensors.generate(scenario).write(options.write)
+        with write_whole(options.write / "dataset.yaml") as stream:
+            stream.write(yaml.safe_dump(facts_of_scenario(scenario), default_flow_style=None).encode())
+        print(f"wrote {scenario.duration:g} s to {options.write}")
+        return 0
+    stop_on_sigterm()
+    try:
+        if options.dir:
+            options.dir.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make {options.dir}: {error.strerror}") from error
+    endpoints = {"vslam": options.pose_endpoint, "wheel": options.wheel_endpoint, "publish": DEFAULT_ENDPOINT}
+    with suppress(KeyboardInterrupt), Bench(options.source, options.dir, endpoints) as bench:
+        path = bench.write_config()
+        print(f"VN-100: {bench.imu_port}\nGNSS:   {bench.gnss_port}\nRun:    fusiond run --config {path}", flush=True)
+        start = bench.time()
+        for second in track(range(1, round(bench.end - start) + 1), "playing"):
+            time.sleep(max(start + second - bench.time(), 0.0))
+    return 0

@@ -1,0 +1,76 @@
+"""Flags that several commands share."""
+
+import argparse
+import signal
+from math import inf
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from fusiond import config, logs
+from fusiond.client import M, Subscriber
+from fusiond.config import Config
+from fusiond.errors import InputError
+from fusiond.messages import DEFAULT_ENDPOINT
+from fusiond.publisher import read_key_pair
+from fusiond.replay import Source
+from fusiond_tools.sim.facts import scenario_of_folder, settings_for
+
+POSE_ENDPOINT, WHEEL_ENDPOINT = "tcp://127.0.0.1:5601", "tcp://127.0.0.1:5602"
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+    return float(text)
+
+
+def stop_on_sigterm() -> None:
+    """Ends the command as Ctrl-C does, so that it cleans up."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def add_source(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "path", type=Path, help="a recording, a folder of recordings (its newest), or a folder of tables"
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="default: the recording's own, or what the folder's dataset.yaml says",
+    )
+
+
+def open_source(options: argparse.Namespace) -> tuple[Source, Config]:
+    logs.configure("warning")
+    source = Source(options.path)
+    if options.config:
+        source.files.append(options.config)
+        return source, config.load(options.config)
+    if (options.path / "dataset.yaml").is_file():
+        return source, config.parse(settings_for(scenario_of_folder(options.path)))
+    return source, source.config
+
+
+def add_subscription(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--endpoint", default=DEFAULT_ENDPOINT, help="where the daemon publishes (default: %(default)s)"
+    )
+    parser.add_argument("--server-key", metavar="KEY", help="for CURVE: the daemon's public key")
+    parser.add_argument("--key-file", metavar="FILE", help="for CURVE: this client's .key_secret file")
+
+
+def subscribe(options: argparse.Namespace, *kinds: type[M], latest: bool = False) -> Subscriber[M]:
+    keys: dict[str, Any] = {"server_key": options.server_key}
+    if options.key_file:
+        keys["secret_key"] = read_key_pair(options.key_file)[1].decode()
+    try:
+        return Subscriber(*kinds, endpoint=options.endpoint, latest=latest, **keys)
+    except ValueError as error:
+        raise InputError("CURVE needs both --server-key and --key-file") from error
+    except zmq.ZMQError as error:
+        raise InputError(
+            f"cannot connect to {options.endpoint}: {error}; an endpoint looks like {DEFAULT_ENDPOINT}"
+        ) from error

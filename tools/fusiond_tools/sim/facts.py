@@ -1,0 +1,49 @@
+"""What a vehicle's owner knows of it, as a folder's dataset.yaml, a scenario or a configuration."""
+
+from pathlib import Path
+from typing import Any
+
+from fusiond import config as configuration
+from fusiond_tools.sim.scenario import Gnss, Scenario, Vslam, load_scenario
+
+
+def scenario_of_folder(folder: Path) -> Scenario:
+    """What a folder's dataset.yaml says of its vehicle. The tables' times already hold every latency."""
+    facts = configuration.read_yaml(folder / "dataset.yaml") if (folder / "dataset.yaml").exists() else None
+    facts = facts if isinstance(facts, dict) else {}
+    known = {
+        **{key: facts[key] for key in ("platform", "date") if key in facts},
+        "imu": {"rotation": facts.get("imu_rotation", (1, 0, 0, 0))},
+        "gnss": {"latency": 0.0, "lever_arm": facts.get("gnss_lever_arm", Gnss().lever_arm)},
+        "vslam": {
+            "latency": 0.0,
+            "lever_arm": facts.get("camera_lever_arm", (0, 0, 0)),
+            "rotation": facts.get("camera_to_body", Vslam().rotation),
+        },
+        "wheel": {"lever_arm": facts.get("wheel_lever_arm", (0, 0, 0))},
+    }
+    return load_scenario(known)
+
+
+def facts_of_scenario(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "platform": scenario.platform,
+        "date": scenario.date,
+        "imu_rotation": list(scenario.imu.rotation),
+        "gnss_lever_arm": list(scenario.gnss.lever_arm),
+        "camera_lever_arm": list(scenario.vslam.lever_arm),
+        "camera_to_body": list(scenario.vslam.rotation),
+        "wheel_lever_arm": list(scenario.wheel.lever_arm),
+    }
+
+
+def settings_for(scenario: Scenario) -> dict[str, Any]:
+    """The configuration that a careful owner would write: the mounting, and nothing of the sensors' errors."""
+    return {
+        "platform": scenario.platform,
+        "date": scenario.date,
+        "imu": {"rotation": list(scenario.imu.rotation)},
+        "gnss": {"lever_arm": list(scenario.gnss.lever_arm)},
+        "vslam": {"lever_arm": list(scenario.vslam.lever_arm), "rotation": list(scenario.vslam.rotation)},
+        "wheel": {"lever_arm": list(scenario.wheel.lever_arm)},
+    }
