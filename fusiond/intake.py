@@ -31,6 +31,7 @@ FASTEST_SPEED = 600.0  # m/s: beyond what civil receivers report
 ALTITUDE_RANGE = (-2e3, 6e4)  # m
 LARGEST_MAP = 1e7  # map units
 STUCK_S = 0.3  # a noisy sensor never repeats itself for this long
+STUCK_REPEATS = 20  # though a slow, coarse one may do so a few times
 STUCK_BARO_S = 5.0  # a coarse barometer at rest can, for a while
 NOISY_REVERSALS = 10  # changes of direction that show a signal to have noise; a noiseless one may repeat itself
 
@@ -45,18 +46,21 @@ class Tally:
 
 class _StuckDetector:
     def __init__(self, patience: float) -> None:
-        self._patience = patience
+        self._patience, self._repeats = patience, 0
         self._value, self._since, self._rising, self._reversals = 0.0, 0.0, False, 0
 
     def stuck(self, t: float, value: float) -> bool:
         if value == self._value:
-            return self._reversals > NOISY_REVERSALS and t - self._since > self._patience
+            self._repeats += 1
+            return (
+                self._reversals > NOISY_REVERSALS and self._repeats > STUCK_REPEATS and t - self._since > self._patience
+            )
         rising = value > self._value
         # Noise reverses at two samples in three, and smooth motion hardly ever.
         self._reversals = (
             min(self._reversals + 2, 4 * NOISY_REVERSALS) if rising != self._rising else max(self._reversals - 1, 0)
         )
-        self._value, self._since, self._rising = value, t, rising
+        self._value, self._since, self._rising, self._repeats = value, t, rising, 0
         return False
 
 

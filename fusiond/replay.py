@@ -52,11 +52,11 @@ class Source:
         return FilterLoop(config, publish, stored.calibration if stored and same else None)
 
 
-def row(state: State) -> bytes:
+def row(t: float, state: State) -> bytes:
     """JSON's numbers are the shortest that read back to the same bits, and far quicker to make than Python's."""
     valid = state.valid
     cells = (
-        state.t, state.lat, state.lon, state.alt, *(state.position or _UNKNOWN), *(state.velocity or _UNKNOWN),
+        t, state.lat, state.lon, state.alt, *(state.position or _UNKNOWN), *(state.velocity or _UNKNOWN),
         *(state.attitude or (None, *_UNKNOWN)), *(state.sigma_position or _UNKNOWN), *(state.sigma_velocity or _UNKNOWN),
         *(state.sigma_attitude or _UNKNOWN), +valid.attitude, +valid.heading, +valid.velocity, +valid.position,
         +valid.global_, state.resets,
@@ -68,11 +68,17 @@ def replay(source: Source, config: Config, out: Path, also_read: list[Path]) -> 
     with write_whole(out, [*source.files, *also_read]) as stream:
         stream.write(COLUMNS.encode() + b"\n")
 
+        t, start = 0.0, None
+
         def publish(message: State | Event) -> None:
             if isinstance(message, State):
-                stream.write(row(message))
+                stream.write(row(t, message))
 
         loop = source.loop(config, publish)
         for sample in source.samples(loop.forget_calibration):
+            t = sample.t
+            if not source.recording:  # in whole microseconds from the start, tables give the same bits on any clock
+                start = t if start is None else start
+                sample.t = round((t - start) * 1e6) / 1e6
             loop.push(sample)
     return loop

@@ -3,19 +3,17 @@
 import csv
 import heapq
 import re
-from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice, pairwise
-from math import hypot, isfinite
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+from math import isfinite
 from operator import attrgetter, itemgetter
 from pathlib import Path
-from statistics import median
-from typing import Any
 
+from fusiond import units
 from fusiond.errors import InputError
 from fusiond.files import read_lines
+from fusiond.units import Row
 from fusiond_drivers.samples import BaroSample, GnssFix, ImuSample, MagSample, PoseSample, Sample, WheelSample
-
-Row = Sequence[Any]  # floats; None in an optional column that is empty
 
 COLUMNS = {  # those that must be there, and those that may
     "imu": ("t gx gy gz ax ay az", ""),
@@ -28,7 +26,6 @@ COLUMNS = {  # those that must be there, and those that may
     "reference": ("t", "lat lon alt qw qx qy qz"),
 }
 HEADER_WITHIN_LINES = 20
-UNIT_CHECK_ROWS = 200
 BACKWARD_STEP_S = 1.0  # a smaller step back is a logger's jitter, and only costs that sample
 UNKNOWN = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 
@@ -62,9 +59,10 @@ def samples(folder: Path) -> Iterator[Sample]:
     for name, make in SAMPLE_OF_ROW.items():
         if path := find(folder, name):
             table = rows(path, name)
-            head = list(islice(table, UNIT_CHECK_ROWS))
+            table = units.gyro_in_radians(path, table) if name == "imu" else table
+            head = list(islice(table, units.BLOCK_ROWS))
             if head:
-                _check_units(path, name, head)
+                units.check(path, name, head)
                 starts[path] = head[0][1][0]
             elif name == "imu":
                 raise InputError(f"{path}: there are no samples below the header")
@@ -147,43 +145,3 @@ def _untidy_row(
     if row[0] is None:
         raise InputError(f"{where}: t is missing")
     return None if None in row[:required] else row
-
-
-def _check_units(path: Path, name: str, head: list[tuple[int, Row]]) -> None:
-    """Refuses values that can only be in other units. Medians keep a few bad samples from deciding."""
-    table = [row for _, row in head]
-
-    def size(columns: slice) -> float:
-        return median(hypot(*row[columns]) for row in table)
-
-    step = median([b[0] - a[0] for a, b in pairwise(table) if b[0] != a[0]] or [0.0])
-    problem = None
-    if abs(table[0][0]) > 1e11 or (name == "imu" and step >= 0.9):
-        problem = f"t starts at {table[0][0]:g} in steps of {step:g}; it must be in seconds, not milli-, micro- or nanoseconds"
-    elif name == "imu" and not 3 < (force := size(slice(4, 7))) < 100:
-        problem = (
-            f"the specific force is about {force:.3g}; it must be in m/s^2 with gravity in it (9.8 at rest), not in g"
-        )
-    elif name == "imu" and _gyro_in_degrees(table):
-        problem = "the gyro shows far more turning than the accelerometer does; it must be in rad/s, not deg/s"
-    elif name == "mag" and (strength := size(slice(1, 4))) and not 0.005 < strength < 8:
-        problem = f"the field is about {strength:.3g}; it must be in gauss (about 0.5), not microtesla or tesla"
-    elif name == "baro" and 0 < (pressure := size(slice(1, 2))) < 2000:
-        problem = f"the pressure is about {pressure:.4g}; it must be in pascals (about 101325), not hPa or kPa"
-    elif name == "gnss" and (size(slice(1, 2)) > 90 or size(slice(2, 3)) > 180):
-        problem = "lat and lon must be in decimal degrees, in that order"
-    if problem:
-        raise InputError(f"{path}, line {head[0][0]}: {problem}")
-
-
-def _gyro_in_degrees(table: list[Row]) -> bool:
-    """Whether the gyro is beyond any sensor's range, or claims to tumble while gravity stays where it is."""
-    if median(hypot(*row[1:4]) for row in table) > 35:
-        return True
-    mean = [median(row[axis] for row in table) for axis in range(1, 7)]
-    (gx, gy, gz), force = mean[:3], hypot(*mean[3:])
-    x, y, z = (value / force for value in mean[3:]) if force else (0.0, 0.0, 0.0)
-    tilting = hypot(gy * z - gz * y, gz * x - gx * z, gx * y - gy * x)
-    wander = median(hypot(*(row[4 + axis] - mean[3 + axis] for axis in range(3))) for row in table)
-    # A banked turn tilts the gyro's axis too, but by less, and pulls more than 1 g.
-    return tilting > 0.5 and wander < 1.5 and force < 10.8 and table[-1][0] - table[0][0] > 0.5

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from math import exp
 
-COUNT_CAP = 2000.0  # steps remembered in each row, so that the matrix still adapts after hours
 LEAST_COUNT = 0.2  # keeps every transition possible
 
 
 class Chain:
     """Two modes: healthy and faulty. Plain floats, as it runs on every measurement."""
 
-    def __init__(self, counts: Sequence[Sequence[float]], fault_probability: float = 0.0) -> None:
+    def __init__(self, counts: Sequence[Sequence[float]], memory: float, fault_probability: float = 0.0) -> None:
+        """`memory` caps the steps counted in each row, so that the matrix still adapts after hours."""
+        self._memory = memory
         self.counts = [list(row) for row in counts]
         self.fault_probability = fault_probability
 
@@ -34,7 +35,7 @@ class Chain:
             to_healthy = row[0] * (1 + probability * (healthy - expected) / evidence)
             to_faulty = row[1] * (1 + probability * (faulty - expected) / evidence)
             total = to_healthy + to_faulty
-            forget = min(1.0, COUNT_CAP / (row[0] + row[1] + 1))
+            forget = min(1.0, self._memory / (row[0] + row[1] + 1))
             row[0] = max((row[0] + to_healthy / total) * forget, LEAST_COUNT)
             row[1] = max((row[1] + to_faulty / total) * forget, LEAST_COUNT)
         return self.fault_probability

@@ -30,14 +30,16 @@ class Tuning:
     velocity_spread: float
     # How fast it may be going when nothing has measured that. m/s.
     likely_speed: float
+    # How long a fix's error lasts. The atmosphere takes a minute; an antenna that tilts changes satellites sooner. s.
+    gnss_error_time: float
 
 
 TUNINGS: dict[Platform, Tuning] = {
     "rover": Tuning(
-        gyro_noise=2e-4,
-        accel_noise=0.01,
-        gyro_vibration_share=0.3,
-        accel_vibration_share=0.3,
+        gyro_noise=1e-4,
+        accel_noise=0.007,
+        gyro_vibration_share=0.5,
+        accel_vibration_share=0.5,
         gyro_rate_noise=0.002,
         accel_manoeuvre_noise=0.005,
         gyro_bias_walk=3e-5,
@@ -48,6 +50,7 @@ TUNINGS: dict[Platform, Tuning] = {
         unseen_force=(1.0, 1.0, 0.3),
         velocity_spread=5.0,
         likely_speed=15.0,
+        gnss_error_time=60.0,
     ),
     "uav": Tuning(
         gyro_noise=3e-4,
@@ -64,13 +67,14 @@ TUNINGS: dict[Platform, Tuning] = {
         unseen_force=(1.0, 1.0, 2.0),
         velocity_spread=3.0,
         likely_speed=15.0,
+        gnss_error_time=20.0,
     ),
     "handheld": Tuning(
         gyro_noise=2e-4,
         accel_noise=0.01,
         gyro_vibration_share=0.3,
         accel_vibration_share=0.3,
-        gyro_rate_noise=0.002,
+        gyro_rate_noise=0.001,
         accel_manoeuvre_noise=0.01,
         gyro_bias_walk=3e-5,
         accel_bias_walk=1e-3,
@@ -78,7 +82,8 @@ TUNINGS: dict[Platform, Tuning] = {
         accel_scale_sigma=(0.02, 0.02, 0.02),
         unseen_rate=(0.5, 0.5, 0.5),
         unseen_force=(2.0, 2.0, 2.0),
-        velocity_spread=0.5,
+        velocity_spread=1.0,
         likely_speed=2.0,
+        gnss_error_time=30.0,
     ),
 }

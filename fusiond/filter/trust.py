@@ -13,10 +13,12 @@ from fusiond.filter.update import Innovation, Observation
 
 FAULT_SPREAD = 6.0  # a faulty sensor's innovations are modelled as this many times wider than a healthy one's
 FIRST_COUNTS = ((499.5, 0.5), (4.0, 16.0))  # faults start once in 1000 samples, and last about 5
+CHAIN_MEMORY = 2000.0  # samples: a few minutes
 CERTAIN = 0.995  # above it, a measurement has its full weight, which saves the mixture's arithmetic
 LEARNING_RATE = 0.02  # a sample: the noise follows about the last 50
 NOISE_OUTLIER_NIS = 6.0  # an axis: larger innovations teach no more than this, so faults barely move the noise
 WORTH_DILUTING = 1.5  # samples alike: independent ones seem this alike by chance
+RELIEF_S = 1.5  # inside the gate for this long ends a run of strain; covers 1 Hz fixes
 RECENT_S = 2.5  # a source counts as in use this long after it was fused; covers a missed 1 Hz fix
 
 Leeway = dict[Block, Vector]
@@ -78,12 +80,13 @@ class Trust:
         `most_alike` bounds how many successive samples can be found to share one error, and so to count as one.
         """
         self.status = Status()
-        self.chain = Chain(FIRST_COUNTS)
+        self.chain = Chain(FIRST_COUNTS, CHAIN_MEMORY)
         self.noise = [1.0] * axes  # the learned factor on each row's variance; the aid applies it
         self._learning_rate, self._most_alike = learning_rate, most_alike
         self._previous: list[float] = []
         self._product, self._square = 0.0, 1.0  # running means, for the correlation of successive innovations
         self.failing_since: float | None = None
+        self.strained_since = self._strained_at = -inf  # a run of samples outside the gate, believed in the end or not
         self.last: Innovation | None = None
         self.log_likelihood: float | None = None  # summed only while hypotheses are compared
         self._gate, self._unit = gate, unit
@@ -92,9 +95,12 @@ class Trust:
     def failing_for(self, t: float) -> float:
         return 0.0 if self.failing_since is None else t - self.failing_since
 
+    def strained_for(self, t: float) -> float:
+        return self._strained_at - self.strained_since if t - self._strained_at < RELIEF_S else 0.0
+
     def forgive(self) -> None:
         """After a reset, past disagreement says nothing about the sensor."""
-        self.chain.fault_probability, self.failing_since = 0.0, None
+        self.chain.fault_probability, self.failing_since, self._strained_at = 0.0, None, -inf
 
     def _learn_noise(self, innovation: Innovation) -> None:
         low, high = self._noise_range
@@ -119,6 +125,10 @@ class Trust:
         innovation = core.innovation(observation, rows=rows)
         size, status = len(innovation.residual), self.status
         gate = chi_square_gate(self._gate, size)
+        if innovation.nis >= gate:
+            if core.state.t - self._strained_at > RELIEF_S:
+                self.strained_since = core.state.t
+            self._strained_at = core.state.t
         if leeway and (innovation.nis >= gate or self.failing_since is not None):
             before = core.covariance.copy()
             for block, variance in leeway.items():

@@ -31,7 +31,6 @@ WORST_HDOP = 5.0  # the paper screens by DOP and C/N0, and gives no thresholds
 WEAKEST_CN0 = 25.0  # dB-Hz, the mean over the tracked satellites
 VISION_POSITION_SIGMA = 2.0  # m: the paper's
 VISION_ATTITUDE_SIGMA = 0.0175  # rad: the paper's 1 deg
-VISION_DRIFT = 0.05  # of the distance from the map's origin: what one scale and one rotation cannot fit in a real map
 WHEEL_SIGMA = 0.1  # m/s
 CONSTRAINT_SIGMA = 0.3  # m/s: wide, since no state takes up the IMU's mounting
 FIRST_SCALE_TRAVEL_M = 5.0  # the first guess at the scale is a ratio of displacements this long
@@ -47,6 +46,7 @@ class Ekf26(Published):
             None  # and where the camera then was: the frames' common origin
         )
         self._scaled = False
+        self._travel, self._pose_t = np.zeros(3), 0.0  # since the first pose, until the scale is known
         self._stack: list[tuple[str, Callable[[], list[Observation]]]] = []
 
     def _start(self, t: float, attitude: Quaternion) -> None:
@@ -126,8 +126,13 @@ class Ekf26(Published):
         if self._first_pose is None or self._first_pose[0].map != pose.map:
             vision.tie_map_rotation(core, pose, self._camera_to_body, VISION_ATTITUDE_SIGMA**2)
             self._first_pose, self._scaled = (pose, camera), False
+            self._travel, self._pose_t = np.zeros(3), pose.t
             return
         first, origin = self._first_pose
+        if not self._scaled:  # the origin lies as far back as the vehicle has come, from wherever it is now known to be
+            self._travel += core.state.velocity * (pose.t - self._pose_t)
+            self._pose_t, origin = pose.t, camera - self._travel
+            self._first_pose = first, origin
         seen, travelled = np.subtract(pose.position, first.position), norm(camera - origin)
         if not self._scaled and core.navigating and travelled > FIRST_SCALE_TRAVEL_M and norm(seen):
             core.restart(Block.MAP_LOG_SCALE, log(travelled / norm(seen)), FIRST_SCALE_SIGMA)
@@ -138,8 +143,9 @@ class Ekf26(Published):
                 vision.camera_attitude(core.state, pose.attitude, self._camera_to_body, VISION_ATTITUDE_SIGMA**2)
             ]  # (39)
             if self._scaled:
-                variance = VISION_POSITION_SIGMA**2 + (VISION_DRIFT * travelled) ** 2
-                observations.append(vision.camera_position(core.state, seen, origin, lever_arm, variance))  # (37)
+                observations.append(
+                    vision.camera_position(core.state, seen, origin, lever_arm, VISION_POSITION_SIGMA**2)
+                )  # (37)
             return observations
 
         self._stack.append(("vslam", observe))

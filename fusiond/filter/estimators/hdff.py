@@ -23,6 +23,7 @@ MAG_SIGMA = 0.03  # gauss
 FAULT_SIGMA = 0.4  # gauss: about the Earth's own field, so that it covers zero and any stray reading
 BARO_SIGMA = 2.0  # m
 FIRST_COUNTS = ((1.0, 1.0), (1.0, 1.0))  # nothing is known of the transitions
+CHAIN_MEMORY = 300.0  # steps; short, since the update is slow for a rare mode's row
 
 
 def mixture(filters: Sequence[Core], weights: Sequence[float]) -> tuple[State, Array]:
@@ -41,7 +42,7 @@ def mixture(filters: Sequence[Core], weights: Sequence[float]) -> tuple[State, A
 class Hdff(Published):
     def __init__(self, config: Config, calibration: dict[str, list[float]]) -> None:
         super().__init__(config, calibration)
-        self.chain = Chain(FIRST_COUNTS, fault_probability=0.5)
+        self.chain = Chain(FIRST_COUNTS, CHAIN_MEMORY, fault_probability=0.5)
         self._weights = [0.5, 0.5]  # of the filters as they now stand
         self._log_odds = 0.0  # of the faulty filter over the healthy one, since they were mixed
         self._baro_started = False

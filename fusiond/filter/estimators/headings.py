@@ -26,7 +26,7 @@ def _yaw_between(a: Navigator, b: Navigator) -> float:
 
 class HeadingBank:
     def __init__(self, navigator: Navigator) -> None:
-        core, course = navigator.core, navigator.gnss.course
+        core, course = navigator.core, navigator.gnss.motion.course
         assert course is not None
         self.started_at = core.state.t
         self.members: list[Navigator] = []  # the likeliest first

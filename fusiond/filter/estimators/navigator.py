@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 
 from fusiond.config import Config
-from fusiond.filter.aiding import barometer, drag, gnss, gravity, magnetometer, vision, wheel
+from fusiond.filter.aiding import barometer, drag, gravity, magnetometer, receiver, vision, wheel
 from fusiond.filter.aiding.gyro_grade import GyroGrade
 from fusiond.filter.aiding.standstill import Standstill
 from fusiond.filter.core import Core
@@ -35,7 +35,7 @@ def layout_for(config: Config) -> Layout:
         Block.ACCEL_BIAS: Prior(ACCEL_BIAS_SIGMA, tuning.accel_bias_walk),
         Block.GYRO_SCALE: Prior(tuning.gyro_scale_sigma, SCALE_WALK),
         Block.ACCEL_SCALE: Prior(tuning.accel_scale_sigma, SCALE_WALK),
-        **gnss.PRIORS,
+        **receiver.PRIORS,
         **magnetometer.PRIORS,
         **barometer.PRIORS,
         **vision.PRIORS,
@@ -47,7 +47,7 @@ class Navigator:
     def __init__(self, config: Config, t: float, attitude: Quaternion) -> None:
         self._tuning = TUNINGS[config.platform]
         self.core = Core(layout_for(config), t, attitude, rotating_earth=True)
-        self.gnss = gnss.Gnss(config, self._tuning.likely_speed)
+        self.gnss = receiver.Receiver(config)
         self.vision = vision.Vision(config, self._tuning.likely_speed)
         self.magnetometer = magnetometer.Magnetometer(config)
         self.barometer = barometer.Barometer(config)
@@ -62,7 +62,7 @@ class Navigator:
 
     @property
     def seen_moving_at(self) -> float:
-        return max(self.gnss.seen_moving_at, self.wheel.seen_moving_at, self.vision.seen_moving_at)
+        return max(self.gnss.motion.seen_moving_at, self.wheel.seen_moving_at, self.vision.seen_moving_at)
 
     @property
     def axes_related(self) -> bool:

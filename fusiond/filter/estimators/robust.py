@@ -73,11 +73,11 @@ class Robust(Estimator):
             return
         if leader.gnss.lost or leader.core.sigma(Block.ATTITUDE, slice(2, 3)) > UNPROVEN_SIGMA:
             leader.gnss.lost = leader.heading_proven = False
-        moving = t - leader.gnss.seen_moving_at < MOVING_S or (
+        moving = t - leader.gnss.motion.seen_moving_at < MOVING_S or (
             not leader.axes_related and t - leader.seen_moving_at < MOVING_S
         )
         paused = leader.core.heading_known and t - self._trial_ended_at < TRIAL_PAUSE_S
-        if not leader.heading_proven and moving and leader.gnss.course and not paused:
+        if not leader.heading_proven and moving and leader.gnss.motion.course and not paused:
             self._bank = HeadingBank(leader)
             self._bank.judge()
             self._use(self._bank.members)

@@ -88,7 +88,9 @@ def find(samples: list[PoseSample], imu: list[ImuSample], trace: Trace, config: 
     seen = unsteady(_turns(rows[:, 2:6], rows[:, 6:10]))
     cost = np.array([misfit(felt(offset)) for offset in OFFSETS_S])
     if cost.min() > CLEAR_MINIMUM * np.median(cost):
-        raise CannotTell("the camera's turns do not match the gyro's, or there were none; turn left and right several times")
+        raise CannotTell(
+            "the camera's turns do not match the gyro's, or there were none; turn left and right several times"
+        )
     offset = float(OFFSETS_S[cost.argmin()])
     pairs = [(felt(offset), seen), *_travel(rows, trace, offset, config.vslam.lever_arm)]
     camera_to_body, sigma = _align(pairs)

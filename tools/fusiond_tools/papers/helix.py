@@ -22,12 +22,13 @@ class PlainEkf(Hdff):
 
 def _add_faults(dataset: Dataset) -> None:
     """Half of the spells are a loose plug, which reads zero, and half are interference."""
-    rng, faulty, noisy = np.random.default_rng(1), False, False
+    rng, faulty, stray = np.random.default_rng(1), False, None
     for row in dataset.tables["mag"]:
-        was_faulty, faulty = faulty, bool(row[0] > FAULTS_FROM_S and rng.random() < TRUE_TRANSITIONS[faulty][1])
-        noisy = noisy if was_faulty else rng.random() < 0.5
+        if not faulty:
+            stray = rng.normal(0, STRAY_SIGMA, 3) if rng.random() < 0.5 else None
+        faulty = bool(row[0] > FAULTS_FROM_S and rng.random() < TRUE_TRANSITIONS[faulty][1])
         if faulty:
-            row[1:] = rng.normal(0, STRAY_SIGMA, 3) if noisy else 0.0
+            row[1:] = 0.0 if stray is None else stray + rng.normal(0, STRAY_SIGMA / 3, 3)
 
 
 def reproduce(quick: bool) -> Outcome:

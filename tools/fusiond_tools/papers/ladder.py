@@ -10,8 +10,12 @@ from fusiond_tools.plots import figure, thin
 from fusiond_tools.sim import Fault, Scenario, load_scenario, sensors
 from fusiond_tools.trace import Trace, rms
 
-MOVES_AT_S = 10.0
-OUTAGE = Fault("gnss", "outage", 120.0, 370.0)
+MOVES_AT_S = 100.0  # the paper's car also stands for minutes, which fixes the origin that its map shares
+OUTAGE = Fault("gnss", "outage", 210.0, 460.0)
+REAL_SLAM_DRIFT = {
+    "scale_drift": 0.005,
+    "rotation_drift": 3e-4,
+}  # the paper's outage used a real SLAM; these are ORB-SLAM2's
 SCALE = 4.0
 SETTLED = 0.05  # of the true scale
 RUNGS = {"INS": ("wheel", "vslam"), "INS + wheel": ("vslam",), "INS + wheel + vision": ()}
@@ -25,7 +29,7 @@ def scenario(seed: int, quick: bool) -> Scenario:
     ]  # fmt: skip
     return load_scenario({
         "seed": seed,
-        "imu": {"rate": 25 if quick else 100, "gyro_noise": 0.003 if quick else 0.006, "gyro_scale": [0.002, -0.002, 0.003]},
+        "imu": {"rate": 25 if quick else 100, "gyro_noise": 0.003 if quick else 0.006, "gyro_bias_walk": 5e-5, "gyro_scale": [0.002, -0.002, 0.003]},
         "mag": {"enabled": False},
         "baro": {"enabled": False},
         "gnss": {"rate": 1, "sigma": 4.0, "correlation_time": 10, "noise": 1.0, "velocity_noise": 0.3, "lever_arm": [-0.5, 0, -1]},
@@ -44,7 +48,10 @@ def reproduce(quick: bool) -> Outcome:
     results: dict[str, list[float]] = {}
     for seed in (1,) if quick else range(1, 6):
         drive = scenario(seed, quick)
-        dataset, cut = sensors.generate(drive), sensors.generate(replace(drive, faults=(OUTAGE,)))
+        dataset, cut = (
+            sensors.generate(drive),
+            sensors.generate(replace(drive, vslam=replace(drive.vslam, **REAL_SLAM_DRIFT), faults=(OUTAGE,))),
+        )
         truth, fixes = dataset.tables["truth"], dataset.tables["gnss"]
         antenna = attitudes.rotate(
             attitudes.interpolate_attitude(fixes[:, 0], truth[:, 0], truth[:, 4:]), drive.gnss.lever_arm
@@ -65,7 +72,7 @@ def reproduce(quick: bool) -> Outcome:
             )
         scales = _scales(trace)
         unsettled = scales[~(np.abs(scales[:, 1] / SCALE - 1) < SETTLED), 0]
-        measured = {f"{name}, horizontal RMS (m)": rms(error[t > 30]) for name, (t, error) in errors.items()}
+        measured = {f"{name}, horizontal RMS (m)": rms(error[t > MOVES_AT_S]) for name, (t, error) in errors.items()}
         measured[f"scale within {SETTLED:.0%} for good, after moving (s)"] = unsettled[-1] + 1 - MOVES_AT_S
         measured |= {
             f"{name}, worst in 250 s without GNSS (m)": np.nanmax(error[(t > OUTAGE.start) & (t < OUTAGE.end)])

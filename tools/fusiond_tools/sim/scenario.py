@@ -31,6 +31,7 @@ class Imu(Section, frozen=True):
     rate: Positive = 100.0
     rotation: Quaternion = (1.0, 0.0, 0.0, 0.0)
     gyro_bias: Triple = (0.004, -0.003, 0.002)
+    gyro_bias_walk: Sigma = 0.0  # rad/s per root second
     accel_bias: Triple = (0.03, -0.04, 0.05)
     gyro_scale: Triple = ZERO
     accel_scale: Triple = ZERO

@@ -30,6 +30,7 @@ def _imu(scenario: Scenario, motion: Motion, rng: Generator) -> Array:
     accel = attitudes.rotate(to_sensor, motion.force) * np.add(1, imu.accel_scale) + imu.accel_bias
     gyro += rng.normal(size=shape) * np.hypot(imu.gyro_noise, shaking / GYRO_VIBRATION_M)
     accel += rng.normal(size=shape) * np.hypot(imu.accel_noise, shaking)
+    gyro += np.cumsum(rng.normal(0, imu.gyro_bias_walk / np.sqrt(imu.rate), shape), axis=0)
     return np.column_stack((motion.t, gyro, accel))
 
 
@@ -86,6 +87,7 @@ def _vslam(scenario: Scenario, motion: Motion, rng: Generator) -> Array:
     position = (
         np.cumsum(attitudes.rotate(ned_to_map, steps) / scale, axis=0) + rng.normal(0, vslam.noise, steps.shape) / scale
     )
+    position[0] = 0.0  # the first pose is the map's origin by definition
     jitter = attitudes.from_rotvec(rng.normal(0, vslam.attitude_noise, steps.shape))
     return np.column_stack(
         (t, position, attitudes.multiply(ned_to_map, attitudes.multiply(camera_to_ned, jitter)), 0 * t)

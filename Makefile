@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slam bench fuzz soak
+
+demo: $(VENV)/.tools
+	mkdir -p out
+	$(BIN)/fusionctl demo --report out/demo.html
+
+test: $(VENV)/.test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The wheel of ORB-SLAM3 links these system libraries.
+test-slam: $(VENV)/.test $(VENV)/.orbslam3
+	$(BIN)/python -c 'import pyorbslam3' 2>/dev/null || $(if $(filter 0,$(shell id -u)),,sudo) sh -c \
+		'apt-get update && apt-get install -y libgl1 libegl1 libopengl0 libsm6 libice6 libx11-6 libxext6'
+	$(BIN)/pytest -m slam -s tests/test_real_slam.py
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed $(DRIVE)
+
+fuzz: $(VENV)/.fuzz
+	$(BIN)/python -m benchmarks.fuzz
+
+soak: $(VENV)/.tools
+	$(BIN)/python -m benchmarks.soak
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

@@ -1,0 +1,89 @@
+"""Real recordings. The whole score is in docs/accuracy.md; this is the part that is quick."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import yaml
+
+from fusiond.client import State
+from fusiond.filter.rotation import normalised
+from fusiond_tools.attitudes import angle_between
+from fusiond_tools.cli import main as fusionctl
+from fusiond_tools.sim import Bench
+from live import attach
+
+
+def score(reference, case, *flags):
+    command = [
+        sys.executable,
+        "-B",
+        reference / "bench" / "score.py",
+        case,
+        "--fusiond",
+        f"{sys.executable} -m fusiond",
+        *flags,
+    ]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.stdout, done.stderr
+    _, _, figure, target, *_ = done.stdout.splitlines()[1].split()
+    return float(figure), float(target)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "car/clean",
+        "car/vision_faults",
+        "car/highway_wheel",
+        "car/vn100_outages",
+        "uav/clean",
+        "uav/outages",
+        "uav/indoor_spikes",
+        "hand/magnet",
+    ],
+)
+def test_the_default_meets_its_target(case, reference):
+    figure, target = score(reference, case)
+    assert figure <= target
+
+
+@pytest.mark.parametrize(
+    ("estimator", "case", "limit"),
+    [("mjls", "car/clean", 12), ("hdff", "uav/magnetometer_faults", 6), ("ekf26", "car/long_outage", 30)],
+)
+def test_a_published_estimator_works_on_real_data(estimator, case, limit, reference):
+    assert score(reference, case, "--estimator", estimator, "--seeds", "1")[0] < limit
+
+
+def test_a_highway_drive_through_the_serial_ports_is_followed_from_a_moving_start(reference):
+    with Bench(reference / "recordings" / "comma2k19") as bench, attach(bench) as r:
+        r.until(20)
+        r.until(40)
+        r.until(bench.end - 1.5)
+    states = [state for state in r.all(State) if bench.time(state.t) > 25]
+    assert max(bench.error(state).horizontal for state in states) < 4
+    assert set(np.diff([state.seq for state in states])) == {1}
+    assert len(states) == pytest.approx((states[-1].t - states[0].t) * 100, abs=5)
+
+
+def calibrated(reference, name, sensor, capsys):
+    assert fusionctl(["calibrate", str(reference / "recordings" / name), "--only", sensor]) == 0
+    return yaml.safe_load(capsys.readouterr().out)[sensor]
+
+
+def test_calibrate_finds_a_fixed_wings_hard_iron(reference, capsys):
+    found = calibrated(reference, "umn_thor_fixedwing", "mag", capsys)["hard_iron"]
+    assert np.linalg.norm(np.subtract(found, (0.390, -0.162, 0.395))) < 0.03
+
+
+def test_calibrate_finds_a_slow_receivers_latency(reference, capsys):
+    assert calibrated(reference, "neu_vn100_2024a", "gnss", capsys)["latency"] == pytest.approx(0.7, abs=0.15)
+
+
+def test_calibrate_finds_a_cars_camera_rotation(reference, capsys):
+    true = yaml.safe_load((reference / "recordings" / "kitti_09" / "dataset.yaml").read_text())["camera_to_body"]
+    assert (
+        np.degrees(angle_between(normalised(calibrated(reference, "kitti_09", "vslam", capsys)["rotation"]), true)) < 2
+    )

@@ -1,0 +1,76 @@
+"""Errors against the filter's own sigmas."""
+
+import numpy as np
+import pytest
+
+from drives import STREETS, scenario
+from fusiond import config
+from fusiond.filter import rotation
+from fusiond.filter.core import Core
+from fusiond.filter.state import NAVIGATION, Block, Layout, Prior
+from fusiond.filter.trust import Trust, chi_square_gate
+from fusiond.filter.update import Observation
+from fusiond.loop import FilterLoop
+from fusiond_tools.dataset import metres_between
+from fusiond_tools.sim import motion, sensors
+from fusiond_tools.sim.facts import settings_for
+
+RUNS = 50
+
+
+def nees_of_a_run(seed, platform):
+    """Position, velocity and attitude against their full covariance, over the second half of a run."""
+    rng = np.random.default_rng(seed)
+    imu = {
+        "gyro_bias": rng.normal(0, 0.01, 3).tolist(),
+        "accel_bias": rng.normal(0, 0.1, 3).tolist(),
+        "vibration": 0.2,
+        "rate": 25,
+    }
+    run = scenario(
+        "gnss mag baro vslam wheel",
+        seed=seed,
+        platform=platform,
+        heading=rng.uniform(-3, 3),
+        imu=imu,
+        gnss={"rate": 5},
+        path=[{"seconds": 2}, *STREETS],
+    )
+    true = motion.simulate(run)
+    loop, values = FilterLoop(config.parse(settings_for(run)), lambda _: None), []
+    for sample in sensors.generate(run, true).samples():
+        loop.push(sample)
+        if sample.t > 16 + len(values):
+            core = loop.estimator.core
+            row, (attitude, velocity, position) = round(core.state.t * 25), core.state.motion
+            error = np.r_[
+                metres_between(true.place[row], np.array(core.chart.to_place(position))),
+                true.velocity[row] - velocity,
+                rotation.difference(true.attitude[row], attitude),
+            ]
+            values.append(error @ np.linalg.solve(core.covariance[NAVIGATION, NAVIGATION], error))
+    return np.mean(values)
+
+
+@pytest.mark.parametrize("platform", ["rover", "uav"])
+def test_mean_nees_is_within_a_factor_of_two_of_its_expected_value(platform):
+    mean = np.mean([nees_of_a_run(seed, platform) for seed in range(RUNS)])
+    print(f"{platform}: mean NEES {mean:.2f} of 9")
+    assert 9 / 2 < mean < 9 * 2
+
+
+def test_the_gate_is_the_chi_square_quantile():
+    assert [chi_square_gate(0.99, size) for size in (1, 2, 3, 6)] == pytest.approx(
+        [6.635, 9.210, 11.345, 16.812], abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_clean_data_is_refused_as_often_as_the_gate_says(size):
+    known = dict.fromkeys(
+        (Block.POSITION, Block.VELOCITY, Block.ATTITUDE, Block.GYRO_BIAS, Block.ACCEL_BIAS), Prior(0.0)
+    )
+    core, trust = Core(Layout(known), 0.0, rotation.NO_ROTATION, False), Trust(0.99, "m", (1, 1), axes=size)
+    for residual in np.random.default_rng(size).normal(size=(10_000, size)):
+        trust.fuse(core, Observation(residual, {}, 1.0))
+    assert trust.status.refused / 10_000 == pytest.approx(0.01, abs=0.004)

@@ -1,0 +1,117 @@
+"""The loop's own promises: bounds, restarts, and never a NaN."""
+
+import json
+
+import numpy as np
+import pytest
+import structlog
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from drives import Drive, fault, scenario, streets
+from fusiond import messages, queue
+from fusiond.config import Config
+from fusiond.health import HealthReporter
+from fusiond.logs import REPEATS_SHOWN, RepeatLimiter
+from fusiond.loop import FilterLoop
+from fusiond.messages import State
+from fusiond_drivers.samples import BaroSample, GnssFix, ImuSample, MagSample, PoseSample, WheelSample
+from fusiond_tools.sim import sensors
+
+
+def test_the_queue_releases_in_order_of_measurement_and_refuses_the_late():
+    events = queue.EventQueue(0.1)
+    for t in (0.5, 0.2, 0.9):
+        assert events.push(t, WheelSample(t, 0.0), now=1.0) is None
+    assert events.delay(1.0) == pytest.approx(0.8 + queue.MARGIN_S)
+    assert [events.pop(0.6)[0], events.pop(0.6)[0], events.pop(0.6)] == [0.2, 0.5, None]
+    assert events.push(0.3, WheelSample(0.3, 0.0), now=1.0) == "came too late"
+
+
+def test_without_the_imu_the_queue_stays_bounded_and_nothing_is_published():
+    published = []
+    loop = FilterLoop(Config(), published.append)
+    for k in range(3 * queue.CAPACITY):
+        loop.push(WheelSample(0.1 * k, 1.0))
+    health = HealthReporter(loop).report(0.1 * k)
+    assert (published, health.mode, health.queue_depth) == ([], "no_imu", queue.CAPACITY)
+    assert health.sensors["wheel"].drop_reasons == {"the queue was full": 2 * queue.CAPACITY}
+
+
+def test_late_poses_are_fused_as_if_on_time():
+    run = scenario("gnss vslam", path=streets(30))
+    samples, ends = list(sensors.generate(run).samples()), []
+    for delay in (0.0, 0.7):
+        states = []
+        loop = FilterLoop(Config(), states.append)
+        for sample in sorted(samples, key=lambda each: each.t + delay * isinstance(each, PoseSample)):
+            loop.push(sample)
+        ends.append(states[-1])
+        assert loop.intake.tallies["vslam"].drops.total() < 10
+    assert ends[1].t == ends[0].t
+    assert ends[1].position == pytest.approx(ends[0].position, abs=0.3)
+
+
+def test_a_diverged_filter_restarts_and_says_so():
+    published = []
+    loop, spoiled = FilterLoop(Config(), published.append), False
+    for sample in sensors.generate(scenario("gnss mag", path=streets(30))).samples():
+        if sample.t > 15 and not spoiled:
+            origin, spoiled = loop.origin, True
+            loop.estimator.core.covariance[:] = np.nan
+        loop.push(sample)
+    (restart,) = [each for each in published if getattr(each, "quantity", None) == "filter"]
+    assert "diverged" in restart.reason
+    assert all(np.isfinite(each.position).all() for each in published if isinstance(each, State) and each.position)
+    assert all(each.valid.global_ for each in published if isinstance(each, State) and each.t > 20)
+    assert loop.origin == origin
+
+
+def test_after_a_long_imu_gap_it_starts_again():
+    drive = Drive("gnss mag", path=streets(30), faults=[fault("imu", "outage", 12, 20)])
+    assert drive.reset_times("filter") == [pytest.approx(20)]
+    assert drive.worst(23) < 5
+
+
+NUMBER = st.floats() | st.floats(-20, 20)
+TRIPLE = st.tuples(NUMBER, NUMBER, NUMBER)
+WILD = st.one_of(
+    st.builds(ImuSample, st.just(0.0), TRIPLE, TRIPLE),
+    st.builds(MagSample, st.just(0.0), TRIPLE),
+    st.builds(BaroSample, st.just(0.0), NUMBER),
+    st.builds(WheelSample, st.just(0.0), NUMBER),
+    st.builds(
+        PoseSample, st.just(0.0), TRIPLE, st.just((1.0, 0.0, 0.0, 0.0)) | st.tuples(NUMBER, NUMBER, NUMBER, NUMBER)
+    ),
+    st.builds(GnssFix, st.just(0.0), NUMBER, NUMBER, NUMBER, NUMBER, NUMBER, sigma_h=NUMBER, hdop=NUMBER),
+)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("estimator", ["robust", "mjls", "hdff", "ekf26"])
+@settings(max_examples=25)
+@given(st.lists(WILD, min_size=10, max_size=30))
+def test_no_values_stop_the_loop_or_put_a_gap_in_a_vector(estimator, wild):
+    published = []
+    loop = FilterLoop(Config(estimator=estimator), published.append)
+    for k, sample in enumerate(wild):
+        sample.t = 0.3 + 0.1 * k
+        for step in range(5):
+            loop.push(ImuSample(sample.t - 0.09 + 0.02 * step, (0.0, 0.0, 0.0), (0.0, 0.0, -9.8)))
+        loop.push(sample)
+    for message in published:
+        body = json.loads(messages.encode(message).partition(b" ")[2])
+        assert not any(None in value for value in body.values() if isinstance(value, list))
+    assert messages.decode(messages.encode(HealthReporter(loop).report(5.0))).estimator == estimator
+
+
+def test_a_repeated_log_line_is_held_back_and_counted():
+    now, shown = [0.0], []
+    limiter = RepeatLimiter(lambda: now[0])
+    for now[0] in [0.0] * 100 + [60.0]:
+        try:
+            shown.append(limiter(None, "info", {"event": "again"}))
+        except structlog.DropEvent:
+            continue
+    assert len(shown) == REPEATS_SHOWN + 1
+    assert shown[-1]["repeats_dropped"] == 100 - REPEATS_SHOWN

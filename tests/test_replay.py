@@ -1,0 +1,143 @@
+"""Replay of tables: exact, causal, and fair to files as people save them."""
+
+import gzip
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from drives import STREETS, scenario
+from fusiond.cli import main
+from fusiond_tools.sim import sensors
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clean")
+    sensors.generate(scenario("gnss mag baro vslam wheel", path=[{"seconds": 4}, STREETS[1]])).write(folder / "tables")
+    assert replay(folder / "tables", folder / "out.csv") == 0
+    return folder
+
+
+@pytest.fixture
+def tables(clean, tmp_path):
+    return shutil.copytree(clean / "tables", tmp_path / "tables")
+
+
+def replay(folder, out, *more):
+    return main(["replay", str(folder), "--out", str(out), *more])
+
+
+def rewrite(path, change):
+    changed = change(path.read_text())
+    path.write_bytes(changed if isinstance(changed, bytes) else changed.encode())
+
+
+def scale_columns(path, columns, factor=1.0, offset=0.0):
+    table, header = np.genfromtxt(path, delimiter=",", skip_header=1), path.read_text().partition("\n")[0]
+    table[:, columns] = table[:, columns] * factor + offset
+    np.savetxt(path, table, "%.17g", ",", header=header, comments="")
+
+
+def test_there_is_a_row_of_numbers_for_every_imu_sample(clean):
+    lines = (clean / "out.csv").read_text().splitlines()
+    assert lines[0].startswith("t,lat,lon,alt,north,east,down,vn,ve,vd,qw,qx,qy,qz,sigma_north,sigma_east,sigma_down")
+    assert len(lines) == len((clean / "tables" / "imu.csv").read_text().splitlines())
+    assert lines[1].startswith("0.0,,,")
+    assert np.isfinite([float(cell) for cell in lines[-1].split(",")]).all()
+
+
+def test_another_process_gives_identical_bytes(clean, tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "fusiond", "replay", clean / "tables", "--out", tmp_path / "out.csv"], check=True
+    )
+    assert (tmp_path / "out.csv").read_bytes() == (clean / "out.csv").read_bytes()
+
+
+@pytest.mark.parametrize("estimator", ["robust", "mjls", "hdff", "ekf26"])
+def test_cutting_the_input_short_changes_no_earlier_row(estimator, tables, tmp_path):
+    replay(tables, tmp_path / "whole.csv", "--estimator", estimator)
+    for path in tables.glob("*.csv"):
+        rewrite(
+            path,
+            lambda text: "".join(
+                line for line in text.splitlines(True) if line[0] == "t" or float(line.split(",")[0]) <= 7.3
+            ),
+        )
+    replay(tables, tmp_path / "cut.csv", "--estimator", estimator)
+    whole, cut = (tmp_path / "whole.csv").read_bytes(), (tmp_path / "cut.csv").read_bytes()
+    assert len(whole) / 2 < len(cut) < len(whole)
+    assert whole.startswith(cut)
+
+
+SAVED = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16 with tabs": lambda text: text.replace(",", "\t").encode("utf-16"),
+    "CRLF and blank rows": lambda text: text.replace("\n", "\r\n\r\n", 5) + ",,\r\n",
+    "a title": lambda text: "Prüffahrt 3, Tag 2\n\n".encode("cp1252") + text.encode(),
+    "semicolons and decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "capitals and spaces": lambda text: text.upper().replace(",", ", "),
+    "quotes": lambda text: "\n".join('"' + line.replace(",", '","') + '"' for line in text.splitlines()),
+    "columns reversed": lambda text: "\n".join(",".join(line.split(",")[::-1]) for line in text.splitlines()),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_table_as_people_save_it_gives_the_same_result(form, clean, tables, tmp_path):
+    for path in tables.glob("*.csv"):
+        rewrite(path, SAVED[form])
+    assert replay(tables, tmp_path / "out.csv") == 0
+    assert (tmp_path / "out.csv").read_bytes() == (clean / "out.csv").read_bytes()
+
+
+def test_unix_times_give_the_same_result(clean, tables, tmp_path):
+    for path in tables.glob("*.csv"):
+        scale_columns(path, 0, offset=1.78e9)
+    assert replay(tables, tmp_path / "out.csv") == 0
+    ours, theirs = (np.genfromtxt(folder / "out.csv", delimiter=",", skip_header=1) for folder in (tmp_path, clean))
+    np.testing.assert_array_equal(ours[:, 1:], theirs[:, 1:])
+    np.testing.assert_allclose(ours[:, 0] - 1.78e9, theirs[:, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "columns", "factor", "words"),
+    [
+        ("imu", slice(4, 7), 1 / 9.8, "not in g"),
+        ("imu", slice(1, 4), 57.3, "not deg/s"),
+        ("imu", 0, 1e9, "nanoseconds"),
+        ("imu", 0, 1e3, "must be in seconds"),
+        ("mag", slice(1, 4), 100, "microtesla"),
+        ("baro", 1, 0.01, "hPa"),
+        ("gnss", slice(1, 3), 1e7, "decimal degrees"),
+    ],
+)
+def test_other_units_are_refused(name, columns, factor, words, tables, tmp_path, capsys):
+    scale_columns(tables / f"{name}.csv", columns, factor)
+    assert replay(tables, tmp_path / "out.csv") == 2
+    error = capsys.readouterr().err
+    assert f"{name}.csv, line " in error
+    assert words in error
+
+
+def test_a_bad_cell_is_named_and_the_old_output_is_kept(tables, tmp_path, capsys):
+    (tmp_path / "out.csv").write_text("old")
+    rewrite(tables / "wheel.csv", lambda text: text + "20,fast\n")
+    assert replay(tables, tmp_path / "out.csv") == 2
+    assert "wheel.csv, line 222: speed is 'fast'" in capsys.readouterr().err
+    assert (tmp_path / "out.csv").read_text() == "old"
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_truncated_archive_is_named(tables, tmp_path, capsys):
+    (tables / "imu.csv.gz").write_bytes(gzip.compress((tables / "imu.csv").read_bytes())[:-500])
+    (tables / "imu.csv").unlink()
+    assert replay(tables, tmp_path / "out.csv") == 2
+    assert "imu.csv.gz" in capsys.readouterr().err
+
+
+def test_an_input_is_never_written_over(tables, capsys):
+    before = (tables / "truth.csv").read_bytes()
+    assert replay(tables, tables / ".." / "tables" / "truth.csv") == 2
+    assert (tables / "truth.csv").read_bytes() == before

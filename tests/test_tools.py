@@ -1,0 +1,228 @@
+"""The operator's tools, as a new user meets them, with other programs reading what they write."""
+
+import json
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+import yaml
+from rich.console import Console
+
+from drives import STREETS, Drive, fault, scenario, streets
+from fusiond import config
+from fusiond.client import Health, State, Subscriber
+from fusiond.filter.rotation import from_euler, multiply, normalised, rotate
+from fusiond.messages import Valid
+from fusiond_tools import bridges, screen
+from fusiond_tools.attitudes import angle_between
+from fusiond_tools.cli import COMMANDS, main
+from fusiond_tools.sim import Bench, sensors
+from live import CRUISE, rig
+
+FUSIONCTL = [sys.executable, "-m", "fusiond_tools"]
+CROOKED_CAMERA = multiply(from_euler(0.05, -0.3, 0.6), (0.5, 0.5, 0.5, 0.5))
+
+
+def fusionctl(*arguments):
+    return main([str(each) for each in arguments])
+
+
+@pytest.fixture(scope="module")
+def drive(tmp_path_factory):
+    """A folder of tables whose sensors all need calibrating."""
+    folder = tmp_path_factory.mktemp("tools") / "<b>drive"
+    made = scenario(
+        "gnss mag vslam wheel",
+        mag={"hard_iron": [0.1, -0.15, 0.05], "soft_iron": [1.15, 0.9, 1.0]},
+        gnss={"latency": 0.7},
+        wheel={"scale": 1.05},
+        vslam={"rotation": CROOKED_CAMERA},
+        path=[*streets(30), {"seconds": 35, "speed": 4, "turn_rate": 0.4}, *STREETS],
+        faults=[fault("gnss", "outage", 80, 90)],
+    )
+    dataset = sensors.generate(made)
+    dataset.tables["vslam"][:, 0] += 0.06
+    dataset.write(folder)
+    return folder
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert f"fusionctl {command}" in capsys.readouterr().out
+
+
+def test_probe_writes_a_configuration_that_runs_records_and_reports(tmp_path, capsys):
+    with Bench({"path": CRUISE}) as bench:
+        assert (
+            fusionctl(
+                "probe",
+                bench.gnss_port,
+                tmp_path / "absent",
+                bench.imu_port,
+                "--out",
+                tmp_path / "f.yaml",
+                "--record",
+                tmp_path / "box",
+            )
+            == 0
+        )
+        said = capsys.readouterr().out
+        assert fusionctl("probe", bench.imu_port, "--out", tmp_path / "f.yaml") == 2
+        probed = yaml.safe_load((tmp_path / "f.yaml").read_text())
+        with bench.daemon(**{key: probed[key] for key in ("imu", "gnss", "record")}):
+            assert (
+                fusionctl("watch", "--check", "--require", "global", "--timeout", 25, "--endpoint", bench.endpoint) == 0
+            )
+            with subprocess.Popen(
+                [*FUSIONCTL, "watch", "--json", "health", "--endpoint", bench.endpoint], stdout=subprocess.PIPE
+            ) as watch:
+                assert json.loads(watch.stdout.readline())["sensors"]["imu"]["received"] > 0
+                watch.terminate()
+        assert fusionctl("watch", "--check", "--timeout", 0.2, "--endpoint", bench.endpoint) == 1
+    assert "VN-100T-CR, 115200 baud" in said
+    assert "MTK AXN_2.51_3339_17112000, 9600 baud, 1 Hz, has a fix" in said
+    assert "absent: cannot open it" in said
+    assert (probed["imu"]["port"], probed["gnss"]["port"]) == (str(bench.imu_port), str(bench.gnss_port))
+    assert fusionctl("report", tmp_path / "box", "--out", tmp_path / "r.html") == 0
+    assert "VN-100T-CR" in (tmp_path / "r.html").read_text()
+
+
+def test_the_screen_shows_reasons_as_plain_text():
+    health = Drive("gnss mag", path=[{"seconds": 5}]).health[-1]
+    health.sensors["gnss"].reason = "[bold]x\x1b[2J"
+    console = Console(width=80, record=True)
+    console.print(screen.render("here", None, health, []))
+    assert "[bold]x?[2J" in console.export_text()
+
+
+def test_calibrate_finds_every_error_and_writes_a_valid_configuration(drive, tmp_path, capsys):
+    assert fusionctl("calibrate", drive, "--out", tmp_path / "c.yaml") == 0
+    found = config.load(tmp_path / "c.yaml")
+    assert config.parse(yaml.safe_load(capsys.readouterr().out)) == found
+    assert found.mag.hard_iron == pytest.approx((0.1, -0.15, 0.05), abs=0.015)
+    assert np.diag(found.mag.soft_iron)[:2] == pytest.approx((1 / 1.15, 1 / 0.9), abs=0.03)
+    assert (found.gnss.latency, found.vslam.latency) == pytest.approx((0.7, 0.06), abs=0.03)
+    assert found.wheel.scale == pytest.approx(1.05, abs=0.005)
+    assert np.degrees(angle_between(normalised(found.vslam.rotation), CROOKED_CAMERA)) < 1
+
+
+def test_calibrate_says_what_motion_is_missing(tmp_path, capsys):
+    sensors.generate(scenario("gnss mag vslam wheel", path=[{"seconds": 30}])).write(tmp_path / "still")
+    assert fusionctl("calibrate", tmp_path / "still") == 1
+    said = capsys.readouterr().out
+    assert yaml.safe_load(said) is None
+    assert all(words in said for words in ("full circle", "turn left and right", "speed up, brake", "drive 100 m"))
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(drive, tmp_path):
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump({"vslam": {"rotation": list(CROOKED_CAMERA)}}))
+    assert fusionctl("report", drive, "--config", tmp_path / "c.yaml", "--out", tmp_path / "r.html") == 0
+    page = (tmp_path / "r.html").read_text()
+    assert "Fixes arrive 0.7 s late" in page
+    assert "GNSS was not used for about" in page
+    assert "&lt;b&gt;drive" in page
+    assert "<b>" not in page
+    assert page.count("src=") == page.count('src="data:image/png') == 6
+
+
+def test_exports_hold_the_track(drive, tmp_path):
+    for form in ("tum", "gpx", "kml"):
+        assert fusionctl("export", drive, "--out", tmp_path / f"track.{form}") == 0
+    end, tum = np.loadtxt(drive / "truth.csv", delimiter=",", skiprows=1)[-1], np.loadtxt(tmp_path / "track.tum")[-1]
+    assert tum[0] == end[0]
+    assert np.degrees(angle_between(np.roll(tum[4:], 1), end[4:])) < 3
+    point = ElementTree.parse(tmp_path / "track.gpx").findall(".//{*}trkpt")[-1]
+    lon, lat, _ = map(
+        float, ElementTree.parse(tmp_path / "track.kml").findall(".//{*}coordinates")[-1].text.split()[-1].split(",")
+    )
+    assert [float(point.get("lat")), float(point.get("lon")), lat, lon] == pytest.approx([*end[1:3]] * 2, abs=1e-4)
+
+
+def test_the_bridge_speaks_mavlink_and_nmea():
+    from pymavlink.dialects.v20 import common
+
+    with rig() as r, socket.socket(type=socket.SOCK_DGRAM) as autopilot:
+        autopilot.bind(("127.0.0.1", 0))
+        autopilot.settimeout(25)
+        r.working()
+        command = [
+            *FUSIONCTL,
+            "bridge",
+            "--endpoint",
+            r.bench.endpoint,
+            "--nmea",
+            "-",
+            "--mavlink",
+            f"udpout:127.0.0.1:{autopilot.getsockname()[1]}",
+        ]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as bridge:
+            parser = common.MAVLink(None)
+            received = [message for _ in range(30) for message in parser.parse_buffer(autopilot.recv(1000))]
+            sentences = [bridge.stdout.readline() for _ in range(3)]
+            bridge.send_signal(signal.SIGINT)
+        r.wait(Health)
+    odometry = [each for each in received if each.get_type() == "ODOMETRY"][-1]
+    state = next(each for each in r.all(State) if round(each.t * 1e6) == odometry.time_usec)
+    assert (received[0].get_type(), bridge.returncode) == ("HEARTBEAT", 0)
+    assert (odometry.x, odometry.y, odometry.z, odometry.reset_counter) == pytest.approx(
+        (*state.position, state.resets), abs=1e-4
+    )
+    assert rotate(odometry.q, (odometry.vx, odometry.vy, odometry.vz)) == pytest.approx(state.velocity, abs=1e-4)
+    assert [each[:6] for each in sentences] == [b"$GPGGA", b"$GPRMC", b"$GPGST"]
+
+
+@pytest.mark.skipif(not shutil.which("gpsdecode"), reason="gpsd's gpsdecode is not installed")
+def test_gpsd_reads_the_nmea_and_sees_no_fix_when_the_state_is_not_valid():
+    def state(k, valid):
+        return State(
+            1,
+            k,
+            k,
+            1.78e9 + k,
+            -33.5,
+            -70.25,
+            520.0,
+            velocity=(3, 4, 0),
+            sigma_position=(1, 1, 2),
+            valid=Valid(*[valid] * 5),
+        )
+
+    data = b"".join(bridges.nmea(state(k, k < 5)) for k in range(10))
+    reports = [
+        json.loads(line) for line in subprocess.run(["gpsdecode"], input=data, capture_output=True).stdout.splitlines()
+    ]
+    fixes = [each for each in reports if each["class"] == "TPV"]
+    fix = [each for each in fixes if each["mode"] == 3 and "speed" in each][-1]
+    assert (fix["lat"], fix["lon"], fix["altMSL"], fix["speed"], fix["track"]) == pytest.approx(
+        (-33.5, -70.25, 520, 5, 53.13), abs=0.01
+    )
+    assert fixes[-1]["mode"] == 1
+
+
+def test_a_scenario_written_as_tables_plays_through_the_ports_and_is_not_overwritten(tmp_path):
+    assert fusionctl("sim", "uav", "--write", tmp_path / "flight") == 0
+    assert fusionctl("sim", "demo", "--write", tmp_path / "flight") == 2
+    with Bench(tmp_path / "flight") as bench, bench.daemon(), Subscriber(State, endpoint=bench.endpoint) as states:
+        state = next(each for each in iter(lambda: states.receive(25), None) if each.valid.global_)
+        assert bench.config()["platform"] == "uav"
+        assert bench.error(state).horizontal < 6
+
+
+def test_the_demo_runs_without_extras_and_ends_with_errors(tmp_path):
+    (tmp_path / "s.yaml").write_text(
+        "path: [{seconds: 10, speed: 3}]\nfaults: [{sensor: gnss, kind: outage, start: 6, end: 9}]"
+    )
+    code = "import sys; sys.modules.update(rich=None, matplotlib=None, cv2=None, pymavlink=None); import fusiond_tools.__main__"
+    done = subprocess.run(
+        [sys.executable, "-c", code, "demo", "--scenario", tmp_path / "s.yaml"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "fault: GNSS drops out" in done.stdout
+    assert 0 < float(done.stdout.splitlines()[-1].split()[3]) < 6
