@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slam bench fuzz soak
+.PHONY: demo test test-slam bench recovery fuzz soak
 
 demo: $(VENV)/.tools
 	mkdir -p out
@@ -22,6 +22,9 @@ test-slam: $(VENV)/.test $(VENV)/.orbslam3
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(DRIVE)
+
+recovery: $(VENV)/.tools
+	$(BIN)/python -m benchmarks.recovery
 
 fuzz: $(VENV)/.fuzz
 	$(BIN)/python -m benchmarks.fuzz

@@ -138,6 +138,8 @@ def test_systemd_hears_ready_watchdog_status_and_stopping(tmp_path, monkeypatch)
         with rig() as r:
             assert systemd.recv(200) == b"READY=1"
             assert any(systemd.recv(200).startswith(b"WATCHDOG=1\nSTATUS=gnss+") for _ in range(100))
+            while r.bench.time() < 5:  # long enough to learn a bias
+                systemd.recv(200)
             r.process.terminate()
             assert any(systemd.recv(200) == b"STOPPING=1" for _ in range(100))
             assert r.process.wait(25) == 0

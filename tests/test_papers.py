@@ -29,10 +29,10 @@ def test_on_the_helix_the_bank_holds_where_a_plain_ekf_is_lost():
 
 
 def test_each_rung_of_the_ladder_lowers_the_error():
-    *rungs, settling, inertial, wheel, vision = ladder.reproduce(quick=True).figures.values()
+    *rungs, settling, inertial, wheel, vision, _ = ladder.reproduce(quick=True).figures.values()
     assert rungs == sorted(rungs, reverse=True)
     assert settling < 55
-    assert vision < min(30, wheel, inertial)
+    assert vision < min(20, wheel, inertial)
 
 
 @pytest.mark.parametrize(("estimator", "states"), [("mjls", 15), ("ekf26", 26)])

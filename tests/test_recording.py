@@ -108,7 +108,7 @@ def test_old_files_go_to_keep_the_total_under_its_cap(tmp_path):
     (tmp_path / "mine.mcap").write_bytes(bytes(10**6))
     for run in range(1, 6):
         (tmp_path / f"fusiond-{run:06}-20260101T000000Z-0000.mcap").write_bytes(bytes(10**5))
-    box = recorder.Recorder(config.parse({"record": {"file_megabytes": 0.1, "total_megabytes": 0.3}}), tmp_path, {})
+    box = recorder.Recorder(config.parse({"record": {"file_megabytes": 0.1, "total_megabytes": 0.35}}), tmp_path, {})
     box.add("imu", b"x", 1)
     box.close()
     eventually(lambda: not box._thread.is_alive())

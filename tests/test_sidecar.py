@@ -163,7 +163,7 @@ def test_a_camera_skips_buffered_frames_and_keeps_the_drivers_stamp(monkeypatch)
         def retrieve(self):
             return True, np.full((2, 2, 3), self.grabbed, np.uint8)
 
-        isOpened = release = lambda self: True  # noqa: E731
+        isOpened = release = lambda self: True
 
     monkeypatch.setattr(cv2, "VideoCapture", lambda *_: Camera())
     frame = next(frames.from_camera("0", None))

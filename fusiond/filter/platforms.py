@@ -53,9 +53,9 @@ TUNINGS: dict[Platform, Tuning] = {
         gnss_error_time=60.0,
     ),
     "uav": Tuning(
-        gyro_noise=3e-4,
-        accel_noise=0.01,
-        gyro_vibration_share=0.3,
+        gyro_noise=8e-4,
+        accel_noise=0.012,
+        gyro_vibration_share=0.65,
         accel_vibration_share=0.3,
         gyro_rate_noise=0.003,
         accel_manoeuvre_noise=0.01,

@@ -20,7 +20,7 @@ PRIORS = {
     Block.MAG_LATENCY: Prior(0.02),  # s: a magnetometer is filtered harder than a gyro
 }
 SIGMA = 0.012  # gauss: soft iron and stray fields
-READINGS_ALIKE = 6.0  # those last for much of a second
+READINGS_ALIKE = 5.0  # those last for much of a second
 NOISE_RANGE = (1.0, 4.0)
 MODEL_SIGMA = 0.01  # gauss: the crust and buildings, which the World Magnetic Model leaves out
 FIELD_WALK = {"rover": 3e-3, "uav": 1e-4, "handheld": 1e-4}  # gauss per root metre: steel lies along roads

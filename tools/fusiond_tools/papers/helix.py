@@ -32,13 +32,13 @@ def _add_faults(dataset: Dataset) -> None:
 
 
 def reproduce(quick: bool) -> Outcome:
-    rate = 50 if quick else 100
+    rate = 20 if quick else 100
     helix = load_scenario({
         "platform": "uav",
         "imu": {"rate": rate},
         "gnss": {"kind": "ublox8", "rate": 5},
         "vslam": {"enabled": False},
-        "path": [{"seconds": 5}, {"seconds": 115 if quick else 595, "speed": 5, "turn_rate": 0.15, "climb": 0.5}],
+        "path": [{"seconds": 5}, {"seconds": 295 if quick else 595, "speed": 5, "turn_rate": 0.15, "climb": 0.5}],
     })  # fmt: skip
     tables = sensors.generate(helix).tables
     dataset = Dataset(tables | {"mag": tables["mag"][:: rate // 10].copy()})

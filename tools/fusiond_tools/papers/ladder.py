@@ -12,10 +12,7 @@ from fusiond_tools.trace import Trace, rms
 
 MOVES_AT_S = 100.0  # the paper's car also stands for minutes, which fixes the origin that its map shares
 OUTAGE = Fault("gnss", "outage", 210.0, 460.0)
-REAL_SLAM_DRIFT = {
-    "scale_drift": 0.005,
-    "rotation_drift": 3e-4,
-}  # the paper's outage used a real SLAM; these are ORB-SLAM2's
+REAL_SLAM_DRIFT = {"scale_drift": 0.005, "rotation_drift": 3e-4}  # about ORB-SLAM2's, with no loop to close
 SCALE = 4.0
 SETTLED = 0.05  # of the true scale
 RUNGS = {"INS": ("wheel", "vslam"), "INS + wheel": ("vslam",), "INS + wheel + vision": ()}
@@ -48,10 +45,8 @@ def reproduce(quick: bool) -> Outcome:
     results: dict[str, list[float]] = {}
     for seed in (1,) if quick else range(1, 6):
         drive = scenario(seed, quick)
-        dataset, cut = (
-            sensors.generate(drive),
-            sensors.generate(replace(drive, vslam=replace(drive.vslam, **REAL_SLAM_DRIFT), faults=(OUTAGE,))),
-        )
+        outage = replace(drive, faults=(OUTAGE,))
+        dataset, cut = sensors.generate(drive), sensors.generate(outage)
         truth, fixes = dataset.tables["truth"], dataset.tables["gnss"]
         antenna = attitudes.rotate(
             attitudes.interpolate_attitude(fixes[:, 0], truth[:, 0], truth[:, 4:]), drive.gnss.lever_arm
@@ -70,6 +65,8 @@ def reproduce(quick: bool) -> Outcome:
                 (trace.t, trace.horizontal_error(truth)),
                 (blind.t, blind.horizontal_error(truth)),
             )
+        blind = run(drive, sensors.generate(replace(outage, vslam=replace(drive.vslam, **REAL_SLAM_DRIFT))), "ekf26")
+        drifts["the same, drifting SLAM"] = blind.t, blind.horizontal_error(truth)
         scales = _scales(trace)
         unsettled = scales[~(np.abs(scales[:, 1] / SCALE - 1) < SETTLED), 0]
         measured = {f"{name}, horizontal RMS (m)": rms(error[t > MOVES_AT_S]) for name, (t, error) in errors.items()}
@@ -82,7 +79,7 @@ def reproduce(quick: bool) -> Outcome:
             results.setdefault(name, []).append(float(value))
         if seed == 1:
             for axes, curves in ((first, errors), (third, drifts)):
-                for colour, (name, (t, error)) in enumerate(curves.items(), 4 - len(curves)):
+                for colour, (name, (t, error)) in enumerate(curves.items(), int(curves is drifts)):
                     axes.plot(thin(t), thin(error), linewidth=1, label=name, color=f"C{colour}")
                 axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
             second.plot(*scales.T, color="C3")

@@ -3,6 +3,7 @@
 import os
 import random
 import termios
+import time
 import tty
 from abc import ABC, abstractmethod
 from collections import deque
@@ -13,6 +14,7 @@ from pathlib import Path
 from fusiond_tools.sim.scenario import Fault
 
 OUTPUT_BUFFER_BYTES = 2048
+WRITES_KEPT = 100_000
 REBOOT_S = 0.5
 
 
@@ -23,6 +25,7 @@ class Device(ABC):
         self.link, self.faults = link, faults
         self.first_baud = self.baud = baud
         self.commands: list[bytes] = []  # all that it has understood, for a test to look at
+        self.written_at: deque[float] = deque(maxlen=WRITES_KEPT)  # monotonic times, for measuring latency
         self.fds: tuple[int, int] | None = None
         self._sending: deque[tuple[float, int, bytes]] = deque()  # when the last byte leaves, at which baud, and what
         self._awake_at = -inf
@@ -99,6 +102,7 @@ class Device(ABC):
                 byte ^ (1 << self._rng.randrange(8)) if self._rng.random() < fault.amount else byte for byte in data
             )
         if data:
+            self.written_at.append(time.monotonic())
             with suppress(BlockingIOError):  # nobody is reading
                 os.write(master, data)
         return due if self._sending else inf

@@ -1,0 +1,118 @@
+"""`make fuzz`: ten minutes of coverage-guided fuzzing for each parser. `python -m benchmarks.fuzz NAME` runs one."""
+
+import subprocess
+import sys
+import tempfile
+from binascii import crc_hqx
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from os import cpu_count
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "pynmea2"]):
+    from fusiond import config, tables
+    from fusiond.errors import InputError
+    from fusiond.intake import Intake
+    from fusiond_drivers.gnss import ubx
+    from fusiond_drivers.gnss.decoder import GnssDecoder
+    from fusiond_drivers.samples import ImuSample, Sample
+    from fusiond_drivers.sentence import checksum
+    from fusiond_drivers.streams import StreamDecoder
+    from fusiond_drivers.vectornav.decoder import VectorNavDecoder
+
+SECONDS = 600
+
+
+def screen(samples: list[Sample]) -> None:
+    intake = Intake(config.Config())
+    for sample in samples:
+        intake.imu(sample) if isinstance(sample, ImuSample) else intake.aid(sample)
+
+
+def sentence(body: bytes) -> bytes:
+    return b"$%s*%02X\r\n" % (body, checksum(body))
+
+
+def serial(kind: type[VectorNavDecoder | GnssDecoder], data: bytes) -> None:
+    """However the bytes are split, they must decode alike."""
+    pieces, cut = kind(), len(data) // 3
+    whole = kind().feed(data, 0.0, last=True)
+    assert repr(whole) == repr(pieces.feed(data[:cut], 0.0) + pieces.feed(data[cut:], 0.0, last=True))
+    screen(whole)
+
+
+def vectornav(data: bytes, _: Path) -> None:
+    """A fuzzer would hardly ever guess a checksum, so each line is also given a right one."""
+    sealed = (
+        sentence(line) if line[:2] == b"VN" else b"\xfa" + line + crc_hqx(line, 0).to_bytes(2, "big")
+        for line in data.split(b"\n")
+    )
+    serial(VectorNavDecoder, data + b"".join(sealed))
+
+
+def gnss(data: bytes, _: Path) -> None:
+    sealed = (
+        ubx.frame(line[:2], line[2:]) if line[:2] in ubx.PAYLOAD_SIZES else sentence(line) for line in data.split(b"\n")
+    )
+    serial(GnssDecoder, data + b"".join(sealed))
+
+
+def messages(data: bytes, _: Path) -> None:
+    for decoder in (StreamDecoder("pose"), StreamDecoder("wheel")):
+        screen([sample for k, line in enumerate(data.split(b"\n")) for sample in decoder.feed(line, k)])
+
+
+def table(data: bytes, folder: Path) -> None:
+    for name in ("imu", "gnss"):
+        (folder / f"{name}.csv").write_bytes(data)
+    with suppress(InputError):
+        screen(list(tables.samples(folder)))
+
+
+def configuration(data: bytes, folder: Path) -> None:
+    (folder / "c.yaml").write_bytes(data)
+    with suppress(InputError):
+        config.load(folder / "c.yaml")
+
+
+PARSERS: dict[str, tuple[Callable[[bytes, Path], None], list[bytes]]] = {
+    "vectornav": (vectornav, [b"\x06\x01\x00\x3e\x00" + b"A" * 52, b"\x01\x00\x08" + b"A" * 28, b"VNYMR" + b",+1.5" * 12, b"\x08\x00\x40\x01" + b"A" * 9]),
+    "gnss": (gnss, [
+        b"GPGGA,120000.00,4700.0000,N,00800.0000,W,1,08,1.0,1000.0,M,50.0,M,,\nGPGSA,A,3,,,,,,,,,,,,,2.0,1.0,1.7\n"
+        b"GPRMC,120000.00,A,4700.0000,N,00800.0000,W,10.0,90.0,010626,,,A\nGPGST,120000.00,,,,,3.0,4.0,5.0\n"
+        b"GPVTG,9.0,T,,M,1.0,N,2.0,K,A\nGPGSV,1,1,01,02,60,045,45",
+        ubx.NAV_PVT + b"\x03" * 92,
+    ]),
+    "messages": (messages, [b'pose {"t":1,"sent":1.1,"tracking":true,"map":2,"position":[1,2,3],"attitude":[1,0,0,0]}\nwheel {"t":1,"speed":2}']),
+    "table": (table, [b"t,gx,gy,gz,ax,ay,az,lat,lon,sats\n0,0,0,0,0,0,-9.8,47,8,9\n0.01,1,0,0,0,0,-9.8,47,8,\n"]),
+    "configuration": (configuration, [(Path(__file__).parents[1] / "config" / "rover.yaml").read_bytes(), b"date: 2026-01-01\ngate: 0.99\nmag: {soft_iron: [[1,0,0],[0,1,0],[0,0,1]]}"]),
+}  # fmt: skip
+
+
+def fuzz(name: str) -> None:
+    parser, seeds = PARSERS[name]
+    with tempfile.TemporaryDirectory() as corpus, tempfile.TemporaryDirectory() as scratch:
+        for number, seed in enumerate(seeds):
+            Path(corpus, str(number)).write_bytes(seed)
+        Path("out").mkdir(exist_ok=True)
+        flags = [f"-max_total_time={SECONDS}", "-max_len=1500", "-timeout=10", f"-artifact_prefix=out/{name}-"]
+        atheris.Setup([name, corpus, *flags], lambda data: parser(data, Path(scratch)))
+        atheris.Fuzz()
+
+
+def fuzz_apart(name: str) -> bool:
+    done = subprocess.run(
+        [sys.executable, "-m", "benchmarks.fuzz", name], capture_output=True, text=True, errors="replace"
+    )
+    print(f"{name}: {done.stdout[-3000:] if done.returncode else ''}{done.stderr.splitlines()[-1]}", flush=True)
+    return done.returncode == 0
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        fuzz(sys.argv[1])
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        sys.exit(not all(list(pool.map(fuzz_apart, PARSERS))))
