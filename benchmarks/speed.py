@@ -17,7 +17,7 @@ from fusiond.filter.rotation import Array
 from fusiond_tools.dataset import Dataset
 from fusiond_tools.sim import Bench, load_scenario, sensors
 
-ROUNDS, ROUND_S, SETTLE_S, HEADROOM_S = 3, 20, 10, 30
+ROUNDS, ROUND_S, SETTLE_S, HEADROOM_S = 2, 20, 10, 30
 LAP = [{"seconds": 10, "speed": 8}, {"seconds": 10, "speed": 4, "turn_rate": 0.3}]
 
 
@@ -47,14 +47,14 @@ def measure(bench: Bench, pid: int) -> Round:
 
 
 def live() -> None:
-    ours, theirs, recording, starts = [], [], [], []
+    ours: list[Round] = []
+    recording: list[Round] = []
+    theirs, starts = [], []
     with Bench({"path": LAP, "repeat": 20}) as bench:
-        for rounds, changes in [(ours, {})] * ROUNDS + [
-            (recording, {"record": {"directory": str(bench.directory / "box")}})
-        ]:
+        for rounds, box in [(ours, ""), (recording, str(bench.directory / "box"))] * ROUNDS:
             with Subscriber(State, endpoint=bench.endpoint) as states:
                 launched = time.monotonic()
-                with bench.daemon(**changes) as daemon:
+                with bench.daemon(record={"directory": box}) as daemon:
                     next(state for state in states if state.valid.attitude)
                     starts.append(time.monotonic() - launched)
                     states.close()

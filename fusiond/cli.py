@@ -1,6 +1,7 @@
 """The `fusiond` command."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -57,6 +58,7 @@ def _replay(options: argparse.Namespace) -> int:
     from fusiond import config, logs, replay
 
     logs.configure()
+    gc.freeze()  # the modules just loaded need not be scanned over and over
     source = replay.Source(options.path)
     settings = config.load(options.config) if options.config else source.config
     if options.estimator:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from fusiond.config import Config
 from fusiond.filter import estimators
-from fusiond.filter.core import Reset
+from fusiond.filter.core import Diverged, Reset
 from fusiond.filter.earth import Chart
 from fusiond.filter.estimators.base import GAP_S, Estimator
 from fusiond.filter.predictor import Predictor
@@ -152,9 +152,9 @@ class FilterLoop:
         model, motion = core.imu_model, core.state.motion
         variances = core.covariance.diagonal()
         if not (isfinite(variances.sum() + sum(motion[0]) + sum(motion[2])) and variances.min() > -1e-6):
-            raise ArithmeticError("its covariance is no longer valid")
+            raise Diverged("its covariance is no longer valid")
         if not (norm(motion[1]) < 2 * FASTEST_SPEED and norm(model.gyro_bias) < LARGEST_GYRO_BIAS):
-            raise ArithmeticError("its state is impossible")
+            raise Diverged("its state is impossible")
         self._revision = estimator.revision
         if self.origin:
             core.origin = self.origin  # it outlives a restart

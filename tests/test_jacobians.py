@@ -5,7 +5,7 @@ import pytest
 
 from drives import scenario
 from fusiond.filter import propagation, rotation, strapdown
-from fusiond.filter.aiding import barometer, drag, gnss, gravity, magnetometer, standstill, vision, wheel
+from fusiond.filter.aiding import barometer, camera, drag, gnss, gravity, magnetometer, standstill, wheel
 from fusiond.filter.core import Core
 from fusiond.filter.earth import Chart
 from fusiond.filter.predictor import Predictor
@@ -45,9 +45,9 @@ def differences(function, state, step=1e-6):
 def exact_pose(state):
     """The vision models take their Jacobians at the prediction, so they are checked where that is the measurement."""
     to_map = rotation.inverse(state.map_to_ned)
-    offset = vision.camera_in_ned(state, ARM) - state[Block.MAP_ANCHOR]
+    offset = camera.camera_in_ned(state, ARM) - state[Block.MAP_ANCHOR]
     return np.array(rotation.rotate(to_map, offset)) / np.exp(1.2), rotation.multiply(
-        to_map, vision.camera_to_ned(state, CAMERA)
+        to_map, camera.camera_to_ned(state, CAMERA)
     )
 
 
@@ -63,8 +63,8 @@ MODELS = {
     "gravity": lambda s: gravity.gravity_direction(s, np.zeros(3), 9.8, 1.0),
     "zero velocity": lambda s: gravity.zero_velocity(s, 1.0),
     "zero rate": lambda s: standstill.zero_rate(s, np.zeros(3), 1.0),
-    "camera position": lambda s: vision.camera_position(s, SEEN, s[Block.MAP_ANCHOR], ARM, 1.0),
-    "camera attitude": lambda s: vision.camera_attitude(s, FACING, CAMERA, 1.0),
+    "camera position": lambda s: camera.camera_position(s, SEEN, s[Block.MAP_ANCHOR], ARM, 1.0),
+    "camera attitude": lambda s: camera.camera_attitude(s, FACING, CAMERA, 1.0),
 }
 
 

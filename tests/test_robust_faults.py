@@ -6,6 +6,7 @@ import pytest
 from drives import Drive, fault, streets
 from fusiond.filter.aiding.gnss import sigmas
 from fusiond_drivers.samples import GnssFix
+from fusiond_tools.sim import motion
 from fusiond_tools.trace import rms
 
 ALL = "gnss mag baro vslam wheel"
@@ -240,3 +241,27 @@ def test_a_faulty_sensor_does_no_harm(sensor):
         return np.mean([rms(Drive(aids, seed=seed, path=streets(90), faults=faults).error[1000:]) for seed in (1, 2)])
 
     assert error(f"gnss {sensor}", LIES[sensor]) < 1.1 * error("gnss", [])
+
+
+def test_a_saturated_gyro_restarts_the_filter():
+    drive = Drive(
+        "gnss mag", platform="uav", path=CIRCUIT, faults=[fault("imu", "offset", 30, 31, [0, 34.9, 0, 0, 0, 0])]
+    )
+    assert not drive.valid[drive.between(30.5, 31)].any()
+    assert drive.reset_times("filter") == [pytest.approx(30.3, abs=0.2)]
+    assert drive.worst(36) < 5
+    assert drive.worst_heading(36) < 5
+
+
+def test_a_smooth_slow_cruise_is_not_taken_for_a_standstill(monkeypatch):
+    monkeypatch.setitem(motion.SWAY, "rover", 0.0)
+    path = [{"seconds": 10}, {"seconds": 20, "speed": 1, "turn_rate": 0.1}, {"seconds": 40, "speed": 1}]
+    assert Drive("gnss", imu={"vibration": 0}, path=path, faults=[fault("gnss", "outage", 40)]).worst(20) < 10
+
+
+def test_a_camera_with_the_wrong_rotation_is_named_and_set_aside():
+    drive = Drive(
+        "gnss vslam", {"vslam": {"rotation": [1, 0, 0, 0]}}, path=streets(60), faults=[fault("gnss", "outage", 40)]
+    )
+    assert "is vslam.rotation right?" in drive.at(50).sensors["vslam"].reason
+    assert drive.worst(20) < 3

@@ -13,9 +13,13 @@ from fusiond.filter.state import ATTITUDE, NAVIGATION, POSITION, SIZES, VELOCITY
 from fusiond.filter.update import Innovation, Observation
 from fusiond_drivers.samples import Quaternion, Triple
 
-STALE_COVARIANCE_S = 0.045  # errors change little in this time, so nearby updates share one propagation
+STALE_COVARIANCE_S = 0.085  # errors change little in this time, so nearby updates share one propagation
 CHART_RADIUS_M = 200.0  # within it, the globe's curvature distorts a position by under a centimetre
 NO_SUMS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # of rate and force over a covariance step
+
+
+class Diverged(ArithmeticError):
+    """The estimate is beyond what updates can mend, and the filter must start again. The text says why."""
 
 
 class Reset(NamedTuple):

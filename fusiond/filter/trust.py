@@ -98,6 +98,10 @@ class Trust:
     def strained_for(self, t: float) -> float:
         return self._strained_at - self.strained_since if t - self._strained_at < RELIEF_S else 0.0
 
+    def doubt(self) -> None:
+        """Its noise starts again from the widest, and has to earn its way down."""
+        self.noise = [self._noise_range[1]] * len(self.noise)
+
     def forgive(self) -> None:
         """After a reset, past disagreement says nothing about the sensor."""
         self.chain.fault_probability, self.failing_since, self._strained_at = 0.0, None, -inf

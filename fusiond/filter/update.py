@@ -17,6 +17,24 @@ class Observation(NamedTuple):
     axes: Array | None = None  # a rotation into the axes in which that noise is independent
 
 
+def _inverse(matrix: Array) -> Array:
+    """Of a symmetric matrix. Up to three rows, cofactors take a quarter of the time that LAPACK takes to be called."""
+    inverse: Array
+    if len(matrix) == 1:
+        inverse = 1 / matrix
+    elif len(matrix) == 2:
+        (a, b), (_, d) = matrix.tolist()
+        inverse = np.array((d, -b, -b, a)).reshape(2, 2) * (1 / (a * d - b * b))
+    elif len(matrix) == 3:
+        (a, b, c), (_, d, e), (_, _, f) = matrix.tolist()
+        x, y, z, v = d * f - e * e, c * e - b * f, b * e - c * d, b * c - a * e
+        cofactors = np.array((x, y, z, y, a * f - c * c, v, z, v, a * d - b * b))
+        inverse = cofactors.reshape(3, 3) * (1 / (a * x + b * y + c * z))
+    else:
+        inverse = np.asarray(np.linalg.inv(matrix), dtype=np.float64)
+    return inverse
+
+
 class Innovation:
     """Observations, stacked and set against a covariance."""
 
@@ -29,7 +47,7 @@ class Innovation:
 
     def _add_noise(self, variance: Array) -> None:
         self.covariance.ravel()[:: len(variance) + 1] += variance
-        self.information = 1 / self.covariance if len(variance) == 1 else np.linalg.inv(self.covariance)
+        self.information = _inverse(self.covariance)
 
     def dilute(self, count: float) -> None:
         """Leaves this measurement the weight that it has as one of `count` with the same error."""

@@ -38,6 +38,7 @@ class Vibration:
         self.mean = [0.0] * 6  # of the last block
         self.still = False
         self.clipping = False
+        self.gyro_clipping_s = 0.0  # how long the gyro has been at its limit, without a break
 
     def add(self, gyro: Triple, accel: Triple) -> None:
         self._readings += gyro + accel
@@ -65,19 +66,22 @@ class Vibration:
         self.psd[GYRO] += (self._tuning.gyro_rate_noise * hypot(*self.mean[GYRO])) ** 2
         manoeuvre = hypot(*self.mean[ACCEL]) - STANDARD_GRAVITY
         self.psd[ACCEL] += (self._tuning.accel_manoeuvre_noise * manoeuvre) ** 2
-        self._allow_for_clipping(np.abs(rows), steps)
+        gyro_clips = self._allow_for_clipping(np.abs(rows), steps)
+        self.gyro_clipping_s = self.gyro_clipping_s + duration if gyro_clips else 0.0
         self.still = len(self._means) == STILL_BLOCKS and all(
             max(axis) - min(axis) < (STILL_RATE_SPREAD if index < 3 else STILL_FORCE_SPREAD)
             for index, axis in enumerate(zip(*self._means, strict=True))
         )
 
-    def _allow_for_clipping(self, sizes: Array, steps: Array) -> None:
+    def _allow_for_clipping(self, sizes: Array, steps: Array) -> bool:
+        """Whether the gyro is among the axes that clip."""
         self.clipping = False
         peaks = sizes.max(axis=0)
         if max(peaks[ACCEL].tolist()) < self._lowest_rail and max(peaks[GYRO].tolist()) < self._rails[0]:
-            return
+            return False
         plateau = (steps == 0) & (sizes[1:] >= np.maximum(peaks, LOWEST_RAIL))
         plateau[(steps == 0).all(axis=1)] = False  # a sample that the logger repeated
         clipped = (peaks >= self._rails) | plateau.any(axis=0)
         self.clipping = bool(clipped.any())
         self.psd += clipped * np.repeat((CLIPPED_GYRO_NOISE, CLIPPED_ACCEL_NOISE), 3) ** 2
+        return bool(clipped[GYRO].any())

@@ -7,6 +7,8 @@ from math import hypot, inf
 from fusiond.filter.rotation import Array, norm
 
 PATIENCE_AFTER_JUMP_S = 45.0  # fixes that leapt away from a good estimate: multipath or spoofing, which pass
+PATIENCE_AFTER_CREEP_S = 10.0  # fixes that crept away, which may as well be the estimate creeping
+CREEP_SIGMAS = 4.0  # of the fix's own: a disagreement that starts smaller has crept
 PATIENCE_AFTER_DRIFT_S = 4.0  # fixes that lie about as far off as dead reckoning can have strayed
 LEAST_PATIENCE_S = 2.0
 OUTAGE_S = 3.0  # without a believed fix for longer, the estimate has been on its own
@@ -38,10 +40,11 @@ class Dispute:
         self._agreed_at = t
         self._misses.clear()
 
-    def disagree(self, t: float, miss: Array, sigma: float, velocity_agrees: bool) -> Verdict:
+    def disagree(self, t: float, miss: Array, sigma: float, fix_sigma: float, velocity_agrees: bool) -> Verdict:
+        """`sigma` is the estimate's."""
         misses = self._misses
         if not misses or t - misses[-1][0] > OUTAGE_S:
-            self._open(t, miss, sigma)
+            self._open(t, miss, sigma, fix_sigma)
         misses.append((t, miss[0], miss[1]))
         while len(misses) > 2 and t - misses[1][0] > RUNAWAY_S:
             misses.popleft()
@@ -53,7 +56,7 @@ class Dispute:
     def _returned(self, miss: Array) -> bool:
         return self._last_step is not None and norm(miss + self._last_step) < RETURN_SHARE * norm(self._last_step)
 
-    def _open(self, t: float, miss: Array, sigma: float) -> None:
+    def _open(self, t: float, miss: Array, sigma: float, fix_sigma: float) -> None:
         self._misses.clear()
         alone = t - self._agreed_at
         self._leapt = norm(miss) > DRIFT_SIGMAS * sigma + DRIFT_SPEED * max(alone, OUTAGE_S)
@@ -62,7 +65,10 @@ class Dispute:
         elif alone > OUTAGE_S and not self._leapt:
             patience = PATIENCE_AFTER_DRIFT_S
         else:  # an estimate is only as good as the time for which the fixes bore it out
-            patience = min(PATIENCE_AFTER_JUMP_S, max(self._agreed_at - self._believed_since, LEAST_PATIENCE_S))
+            longest = (
+                PATIENCE_AFTER_CREEP_S if norm(miss) < CREEP_SIGMAS * max(fix_sigma, 1.0) else PATIENCE_AFTER_JUMP_S
+            )
+            patience = min(longest, max(self._agreed_at - self._believed_since, LEAST_PATIENCE_S))
         self._deadline = t + patience
 
     def _running_away(self) -> bool:

@@ -11,7 +11,7 @@ from fusiond.filter.aiding.dispute import OUTAGE_S, PATIENCE_AFTER_DRIFT_S, RUNA
 from fusiond.filter.aiding.gnss import HORIZONTAL, UNKNOWN_POSITION_SIGMA, VERTICAL, VERTICAL_RATIO, Sigmas
 from fusiond.filter.aiding.gravity import start_navigating
 from fusiond.filter.aiding.latency import LatencyWatch
-from fusiond.filter.core import Core
+from fusiond.filter.core import Core, Diverged
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import Array, norm
 from fusiond.filter.state import Block, Prior, State
@@ -40,6 +40,7 @@ LARGEST_ERROR_SIGMAS = 3.0  # the slow error explains no more than this
 STRAIN_S = 5.0  # velocity that keeps disagreeing for this long, while position does not leap, shows a wrong attitude
 LEAP_S = 1.0  # positions refused for this long are the receiver's fault, and its velocity is then suspect too
 LOST_ATTITUDE_SIGMA = 0.1  # rad: an attitude error is the usual cause of a runaway
+RELAPSE_S = 12.0  # a second runaway this soon shows an error too large for the filter to linearise
 LOST_LATENCY_SIGMA = 0.3  # s: a wrong latency is the other
 
 
@@ -55,6 +56,7 @@ class Receiver:
         self._last: GnssFix | None = None
         self._sigmas = Sigmas(0.0, 0.0)
         self._height_known = False
+        self._recovered_at = -inf
         self._returned_at = -inf  # when the last outage ended
 
     def latency(self, state: State) -> float:
@@ -143,7 +145,9 @@ class Receiver:
         miss = np.array((observation.residual[0], observation.residual[1], 0.0))
         if not trust.fuse(core, observation, HORIZONTAL, self._leeway(core, trust, HORIZONTAL)):
             velocity_agrees = fix.vn is not None and self.velocity.failing_for(t) < RUNAWAY_S / 2
-            verdict = self._dispute.disagree(t, miss, core.sigma(Block.POSITION, HORIZONTAL), velocity_agrees)
+            verdict = self._dispute.disagree(
+                t, miss, core.sigma(Block.POSITION, HORIZONTAL), self._sigmas.horizontal, velocity_agrees
+            )
             if verdict is Verdict.HOLD:
                 return
             if verdict is Verdict.LOST:
@@ -165,7 +169,9 @@ class Receiver:
         return held
 
     def _recover(self, core: Core, fix: GnssFix) -> None:
-        before = core.state.velocity
+        if core.state.t - self._recovered_at < RELAPSE_S:
+            raise Diverged("it kept running away from GNSS")
+        before, self._recovered_at = core.state.velocity, core.state.t
         self._reset_velocity(core, fix)
         core.announce("velocity", core.state.velocity - before, "the estimate ran away from GNSS")
         core.loosen(Block.ATTITUDE, LOST_ATTITUDE_SIGMA**2)

@@ -5,20 +5,21 @@ that anchor moves up to the camera, and all three gain noise by the distance tra
 accumulate while the map's drift does, and a jump or a new map needs only a new anchor.
 """
 
-from math import exp, inf, log
+from math import cos, exp, inf, log
 
 import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter import rotation
+from fusiond.filter.aiding.camera import camera_attitude, camera_in_ned, camera_position, tie_map_rotation
 from fusiond.filter.aiding.gravity import start_navigating
 from fusiond.filter.aiding.scale_search import ScaleSearch
 from fusiond.filter.core import Core
-from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, inverse, multiply, norm, rotate, skew, triple
+from fusiond.filter.rotation import IDENTITY, ZERO, cross, inverse, multiply, norm, rotate, skew, triple
 from fusiond.filter.state import Block, Prior, State
 from fusiond.filter.trust import Trust
 from fusiond.filter.update import Observation
-from fusiond_drivers.samples import PoseSample, Quaternion, Triple
+from fusiond_drivers.samples import PoseSample, Triple
 
 PRIORS = {
     Block.MAP_ANCHOR: Prior(0.0),  # these three are set when tracking starts
@@ -42,69 +43,15 @@ LEARNING_RATE = 0.25  # a pose: tracking degrades within a second
 JUMP_SCALE_SIGMA = 0.02  # a loop closure also corrects the scale
 FOUND_SCALE_SIGMA = 0.3  # wide, since the filter is about to use some of the same evidence again
 METRIC_SCALE_SIGMA = 0.02  # a stereo baseline or a depth camera's calibration
-UNKNOWN_ROTATION_SIGMA = 1.0  # rad
 UNKNOWN_ANCHOR_SIGMA = 100.0  # m
 START_VELOCITY_SIGMA = 0.3  # m/s, and the same share of the speed again
 LOST_TRACKING_S = 1.0  # a break after a silence this long is taken as a new map
 REFUSALS_FOR_JUMP = 2  # in a row: one is a spike
 REFUSALS_FOR_NEW_SCALE = 8  # in a row: new anchors did not help, so the scale has changed
+JUDGING_SPEED = 2.0  # m/s: above it, the direction of travel stands clear of the jitter
+ASTRAY_ANGLE = 0.35  # rad: far more than the filter can learn of a camera's rotation
+MISFIT_RATE, WORST_MISFIT = 0.05, 0.6  # a pose; the share of recent poses astray at which vision is set aside
 MOVING_SPEED = 0.05  # m/s: more than jitter explains
-
-
-def camera_to_ned(state: State, camera_to_body: Quaternion) -> Quaternion:
-    """The camera's attitude at the moment of its exposure."""
-    correction = state[Block.CAMERA_ROTATION] - np.multiply(state.rate, state.scalar(Block.CAMERA_LATENCY))
-    return multiply(multiply(state.attitude, rotation.from_rotvec(correction)), camera_to_body)
-
-
-def camera_attitude(
-    state: State, camera_to_map: Quaternion, camera_to_body: Quaternion, variance: float
-) -> Observation:
-    return Observation(
-        residual=rotation.difference(multiply(state.map_to_ned, camera_to_map), camera_to_ned(state, camera_to_body)),
-        jacobian={
-            Block.ATTITUDE: IDENTITY,
-            Block.MAP_ROTATION: -IDENTITY,
-            Block.CAMERA_ROTATION: state.body_to_ned,
-            Block.CAMERA_LATENCY: -state.body_to_ned.dot(state.rate),
-        },
-        variance=variance,
-    )
-
-
-def camera_in_ned(state: State, lever_arm: Triple) -> Array:
-    behind = state.velocity * state.scalar(Block.CAMERA_LATENCY)
-    position: Array = state.body_to_ned.dot(lever_arm) + state.motion[2] - behind
-    return position
-
-
-def camera_position(
-    state: State, from_anchor: Vector, anchor: Vector, lever_arm: Triple, variance: Vector | float
-) -> Observation:
-    """`from_anchor` is in the map's axes and units, and `anchor` in the world's.
-
-    The Jacobians are taken at the predicted displacement. At the measured one, noise would shrink the scale.
-    """
-    predicted = camera_in_ned(state, lever_arm) - anchor
-    measured = np.multiply(rotate(state.map_to_ned, triple(from_anchor)), exp(state.scalar(Block.MAP_LOG_SCALE)))
-    return Observation(
-        residual=measured - predicted,
-        jacobian={
-            Block.POSITION: IDENTITY,
-            Block.ATTITUDE: skew(-state.body_to_ned.dot(lever_arm)),
-            Block.MAP_ANCHOR: -IDENTITY,
-            Block.MAP_ROTATION: skew(predicted),
-            Block.MAP_LOG_SCALE: -predicted,
-            Block.CAMERA_LATENCY: -state.velocity,
-        },
-        variance=variance,
-    )
-
-
-def tie_map_rotation(core: Core, pose: PoseSample, camera_to_body: Quaternion, variance: float) -> None:
-    core.restart(Block.MAP_ROTATION, 0.0, UNKNOWN_ROTATION_SIGMA)
-    core.state.map_to_ned = multiply(camera_to_ned(core.state, camera_to_body), inverse(pose.attitude))
-    core.fuse(camera_attitude(core.state, pose.attitude, camera_to_body, variance))
 
 
 class Vision:
@@ -119,6 +66,7 @@ class Vision:
         self._last: PoseSample | None = None
         self._anchor_in_map = np.zeros(3)
         self._anchored = False
+        self._misfit, self._set_aside = 0.0, False
         self._refusals = 0
         self._travelled = self._turned = 0.0  # since the last pose
 
@@ -135,8 +83,11 @@ class Vision:
         """The estimate is about to step, so the next pose cannot be compared with the last."""
         self._anchored = False
 
-    def fuse(self, core: Core, pose: PoseSample, may_translate: bool) -> None:
-        """`may_translate` is false while the world's axes and the body's cannot be related."""
+    def fuse(self, core: Core, pose: PoseSample, may_translate: bool, checked: bool) -> None:
+        """`may_translate` is false while the world's axes and the body's cannot be related.
+
+        `checked` says that GNSS holds the estimate, so that a disagreement is the camera's fault.
+        """
         last = self._last
         if not pose.tracking:
             self.position.status.refuse("has lost tracking")
@@ -146,6 +97,16 @@ class Vision:
         core.propagate()
         self._last = pose
         if last is None or pose.map != last.map:
+            self._new_map(core, pose)
+            return
+        if checked:
+            self._judge_mounting(core.state, pose, last)
+        if self._misfit > WORST_MISFIT:
+            self._set_aside = True
+            self.position.status.refuse("it does not move the way that the vehicle does; is vslam.rotation right?")
+            return
+        if self._set_aside:
+            self._set_aside = False
             self._new_map(core, pose)
             return
         self._drift(core, pose)
@@ -165,6 +126,17 @@ class Vision:
         else:
             self._drop_anchor(core, pose)
             self.position.status.refuse("waiting for the heading")
+
+    def _judge_mounting(self, state: State, pose: PoseSample, last: PoseSample) -> None:
+        """The direction of travel needs no scale and no map, so it tests the camera's rotation alone."""
+        if norm(state.motion[1]) > JUDGING_SPEED and pose.t - last.t < LOST_TRACKING_S:
+            seen = rotate(
+                multiply(self._camera_to_body, inverse(pose.attitude)),
+                triple(np.subtract(pose.position, last.position)),
+            )
+            felt = state.velocity.dot(state.body_to_ned) + cross(state.mean_rate, self._lever_arm)
+            astray = felt.dot(seen) <= cos(ASTRAY_ANGLE) * norm(felt) * norm(seen)
+            self._misfit += MISFIT_RATE * (astray - self._misfit)
 
     def _attitude_variance(self) -> float:
         return ATTITUDE_JITTER**2 * max(self.attitude.noise)

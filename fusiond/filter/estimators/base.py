@@ -9,7 +9,7 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter import rotation
-from fusiond.filter.core import Core
+from fusiond.filter.core import Core, Diverged
 from fusiond.filter.earth import STANDARD_GRAVITY
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import Array, triple
@@ -22,7 +22,8 @@ TICK_S = 0.098  # errors are propagated, and constraints applied, ten times a se
 TICK_TURN = 0.3  # rad: a faster turn ends the step early, so that its mean attitude stands for all of it
 EARLY_TICK_S = 0.06  # a fix after this long takes the tick with it, so that one propagation serves both
 LEVELLING_S = 0.15  # of accelerometer readings give the first tilt; the filter does the rest
-LEAST_LEVELLING_FORCE = 0.3 * STANDARD_GRAVITY  # m/s^2: in free fall there is no down
+LEVELLING_FORCE = (0.3 * STANDARD_GRAVITY, 3 * STANDARD_GRAVITY)  # m/s^2: in free fall or a crash there is no down
+LONGEST_GYRO_CLIPPING_S = 0.1  # at full scale that is half a turn, of which nothing is sure
 GAP_S = 0.12  # a longer step between samples is a gap, if it is also several periods long
 GAP_PERIODS = 3.0
 
@@ -138,7 +139,7 @@ class Estimator(ABC):
         force = np.mean([each.accel for each in self._levelling], axis=0)
         self._levelling.clear()
         self.vibration.close_block(duration)
-        if rotation.norm(force) > LEAST_LEVELLING_FORCE:
+        if LEVELLING_FORCE[0] < rotation.norm(force) < LEVELLING_FORCE[1] and not self.vibration.gyro_clipping_s:
             self._t = self._tick_t = sample.t
             self._start(sample.t, rotation.level(force))
             self._set_noise()
@@ -158,6 +159,8 @@ class Estimator(ABC):
         if dt <= 0:
             return
         self.vibration.close_block(dt)
+        if self.vibration.gyro_clipping_s > LONGEST_GYRO_CLIPPING_S:
+            raise Diverged("the gyro was saturated")
         self._tick_s = min(TICK_S, TICK_TURN / max(rotation.norm(self.vibration.mean[GYRO]), 1e-3))
         self._set_noise()
         for core in self.cores:

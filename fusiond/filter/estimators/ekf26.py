@@ -11,7 +11,7 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter import rotation
-from fusiond.filter.aiding import vision, wheel
+from fusiond.filter.aiding import camera, wheel
 from fusiond.filter.aiding.gravity import start_navigating
 from fusiond.filter.core import Core
 from fusiond.filter.estimators.published import BIAS_TIME_S, INERTIAL_PRIORS, START_VELOCITY_SIGMA, Published
@@ -122,29 +122,29 @@ class Ekf26(Published):
         if not pose.tracking:
             self._statuses["vslam"].refuse("has lost tracking")
             return
-        camera = vision.camera_in_ned(core.state, lever_arm)
+        here = camera.camera_in_ned(core.state, lever_arm)
         if self._first_pose is None or self._first_pose[0].map != pose.map:
-            vision.tie_map_rotation(core, pose, self._camera_to_body, VISION_ATTITUDE_SIGMA**2)
-            self._first_pose, self._scaled = (pose, camera), False
+            camera.tie_map_rotation(core, pose, self._camera_to_body, VISION_ATTITUDE_SIGMA**2)
+            self._first_pose, self._scaled = (pose, here), False
             self._travel, self._pose_t = np.zeros(3), pose.t
             return
         first, origin = self._first_pose
         if not self._scaled:  # the origin lies as far back as the vehicle has come, from wherever it is now known to be
             self._travel += core.state.velocity * (pose.t - self._pose_t)
-            self._pose_t, origin = pose.t, camera - self._travel
+            self._pose_t, origin = pose.t, here - self._travel
             self._first_pose = first, origin
-        seen, travelled = np.subtract(pose.position, first.position), norm(camera - origin)
+        seen, travelled = np.subtract(pose.position, first.position), norm(here - origin)
         if not self._scaled and core.navigating and travelled > FIRST_SCALE_TRAVEL_M and norm(seen):
             core.restart(Block.MAP_LOG_SCALE, log(travelled / norm(seen)), FIRST_SCALE_SIGMA)
             self._scaled = True
 
         def observe() -> list[Observation]:
             observations = [
-                vision.camera_attitude(core.state, pose.attitude, self._camera_to_body, VISION_ATTITUDE_SIGMA**2)
+                camera.camera_attitude(core.state, pose.attitude, self._camera_to_body, VISION_ATTITUDE_SIGMA**2)
             ]  # (39)
             if self._scaled:
                 observations.append(
-                    vision.camera_position(core.state, seen, origin, lever_arm, VISION_POSITION_SIGMA**2)
+                    camera.camera_position(core.state, seen, origin, lever_arm, VISION_POSITION_SIGMA**2)
                 )  # (37)
             return observations
 

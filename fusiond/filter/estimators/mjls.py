@@ -12,7 +12,7 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.config import Mjls as Settings
 from fusiond.filter import rotation
-from fusiond.filter.aiding import gnss, gravity, magnetometer, vision
+from fusiond.filter.aiding import camera, gnss, gravity, magnetometer
 from fusiond.filter.core import Core
 from fusiond.filter.estimators.published import INERTIAL_PRIORS, Published
 from fusiond.filter.rotation import Array, inverse, multiply, norm, rotate, triple
@@ -73,8 +73,8 @@ class _Map(NamedTuple):
         return rotate(self.to_ned, triple(np.subtract(pose.position, self.first_camera)))
 
     def camera_ned(self, pose: PoseSample) -> Array:
-        camera: Array = self.first_camera_ned + self.scale.value * np.array(self.displacement(pose))
-        return camera
+        place: Array = self.first_camera_ned + self.scale.value * np.array(self.displacement(pose))
+        return place
 
 
 class Mjls(Published):
@@ -167,9 +167,9 @@ class Mjls(Published):
             status.refuse("has lost tracking")
             return
         if self._map is None or self._map.name != pose.map:
-            to_ned = multiply(vision.camera_to_ned(state, self._camera_to_body), inverse(pose.attitude))
+            to_ned = multiply(camera.camera_to_ned(state, self._camera_to_body), inverse(pose.attitude))
             self._map = _Map(
-                pose.map, to_ned, vision.camera_in_ned(state, lever_arm), pose.position, LowPassScale(self.config.mjls)
+                pose.map, to_ned, camera.camera_in_ned(state, lever_arm), pose.position, LowPassScale(self.config.mjls)
             )
         field = self.field or MADE_UP_FIELD
         body_to_ned = multiply(multiply(self._map.to_ned, pose.attitude), inverse(self._camera_to_body))

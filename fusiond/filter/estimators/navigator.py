@@ -91,7 +91,8 @@ class Navigator:
         if isinstance(sample, GnssFix):
             self.gnss.fuse(core, sample)
         elif isinstance(sample, PoseSample):
-            self.vision.fuse(core, sample, self.axes_related)
+            checked = self.heading_proven and self.gnss.position.status.in_use(sample.t)
+            self.vision.fuse(core, sample, self.axes_related, checked)
         elif isinstance(sample, MagSample):
             if self.on_trial and not self.magnetometer.started:
                 self.magnetometer.trust.status.refuse("waiting for motion to show the heading")

@@ -71,6 +71,8 @@ class Robust(Estimator):
                 self._use([bank.close(proven)])
                 self._bank, self._trial_ended_at = None, t
             return
+        if leader.gnss.lost:
+            leader.wheel.constraint.doubt()  # a vehicle that slides is one cause
         if leader.gnss.lost or leader.core.sigma(Block.ATTITUDE, slice(2, 3)) > UNPROVEN_SIGMA:
             leader.gnss.lost = leader.heading_proven = False
         moving = t - leader.gnss.motion.seen_moving_at < MOVING_S or (
