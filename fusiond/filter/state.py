@@ -38,13 +38,14 @@ class Block(IntEnum):
     DRAG = auto()  # 1/s, forward and right
     MAP_ANCHOR = auto()  # m: where one chosen point of the SLAM map lies in the world
     MAP_ROTATION = auto()  # rad: map to world
+    MAP_BEND = auto()  # how the map steadily turns about the vertical: rad a metre travelled, and rad a radian turned
     MAP_LOG_SCALE = auto()  # log of the metres in a map unit
     CAMERA_ROTATION = auto()  # rad, beyond the configured one, body axes
     CAMERA_LATENCY = auto()  # s
 
 
 SIZES = dict.fromkeys(Block, 3) | {
-    **dict.fromkeys((Block.MOUNTING, Block.SLIP, Block.WIND, Block.DRAG), 2),
+    **dict.fromkeys((Block.MOUNTING, Block.MAP_BEND, Block.SLIP, Block.WIND, Block.DRAG), 2),
     **dict.fromkeys((Block.GNSS_LATENCY, Block.GNSS_VELOCITY_LAG, Block.MAG_LATENCY, Block.BARO_BIAS), 1),
     **dict.fromkeys((Block.WHEEL_SCALE, Block.WHEEL_LATENCY, Block.MAP_LOG_SCALE, Block.CAMERA_LATENCY), 1),
 }
@@ -62,8 +63,8 @@ class Prior(NamedTuple):
     time_constant: float = inf  # s
 
     @classmethod
-    def gauss_markov(cls, sigma: float, time_constant: float) -> "Prior":
-        return cls(sigma, sigma * (2 / time_constant) ** 0.5, time_constant)
+    def gauss_markov(cls, sigma: tuple[float, ...], time_constant: float) -> "Prior":
+        return cls(sigma, tuple(each * (2 / time_constant) ** 0.5 for each in sigma), time_constant)
 
 
 class Layout:

@@ -25,6 +25,8 @@ PRIORS = {
     Block.MAP_ANCHOR: Prior(0.0),  # these three are set when tracking starts
     Block.MAP_ROTATION: Prior(0.0),
     Block.MAP_LOG_SCALE: Prior(0.0),
+    # A lens a little off, or landmarks on one side, bend a map the same way for a street or so.
+    Block.MAP_BEND: Prior.gauss_markov((1e-4, 0.004), 20.0),
     Block.CAMERA_ROTATION: Prior(0.02),  # rad: a camera mounted with care
     Block.CAMERA_LATENCY: Prior(0.02),  # s: exposure and transfer before the frame is stamped
 }
@@ -32,9 +34,9 @@ PERIOD_S = 0.2  # faster poses share their errors, and add nothing
 POSITION_JITTER_M = 0.01
 JITTER_PER_SPEED_S = 0.003  # the faster the camera, the farther the scene and the more a time stamp matters
 ATTITUDE_JITTER = 0.002  # rad
-POSITION_DRIFT = 0.03  # m per root metre
-ROTATION_DRIFT = 3e-4  # rad per root metre
-TURN_DRIFT = 0.003  # rad per root radian turned: calibration errors show in turns
+POSITION_DRIFT = 0.05  # m per root metre
+ROTATION_DRIFT = 1.5e-4  # rad per root metre
+TURN_DRIFT = 0.002  # rad per root radian turned: calibration errors show in turns
 SCALE_DRIFT = 0.005  # per root metre
 TURN_SCALE_DRIFT = 0.01  # per root radian: a turn replaces the landmarks that held the scale
 POSITION_NOISE_RANGE = (0.5, 40.0)
@@ -68,7 +70,7 @@ class Vision:
         self._anchored = False
         self._misfit, self._set_aside = 0.0, False
         self._refusals = 0
-        self._travelled = self._turned = 0.0  # since the last pose
+        self._travelled = self._turned = self._yawed = 0.0  # since the last pose
 
     @property
     def scaled(self) -> bool:
@@ -77,6 +79,7 @@ class Vision:
     def tick(self, state: State, dt: float) -> None:
         # Drift goes by the filter's motion, since a jump in the map must not widen the gate that is to catch it.
         self._travelled += norm(state.motion[1]) * dt
+        self._yawed += float(state.body_to_ned[2].dot(state.mean_rate)) * dt
         self._turned += norm(state.mean_rate) * dt
 
     def let_go(self) -> None:
@@ -153,11 +156,15 @@ class Vision:
     def _new_map(self, core: Core, pose: PoseSample) -> None:
         tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance())
         self.attitude.forgive()
+        self._travelled = self._turned = self._yawed = 0.0
         self.search = ScaleSearch()
         self._seek_scale(core, pose, self.search)
 
     def _drift(self, core: Core, pose: PoseSample) -> None:
         travelled, turned, self._travelled, self._turned = self._travelled, self._turned, 0.0, 0.0
+        causes, self._yawed = np.array(((0.0, 0.0), (0.0, 0.0), (travelled, self._yawed))), 0.0
+        core.state.map_to_ned = rotation.turned(core.state.map_to_ned, causes.dot(core.state[Block.MAP_BEND]))
+        core.redefine(Block.MAP_ROTATION, ZERO, {Block.MAP_ROTATION: IDENTITY, Block.MAP_BEND: causes})
         shaky = max(1.0, *self.attitude.noise)  # a map that jitters also bends
         core.loosen(Block.MAP_ANCHOR, shaky * POSITION_DRIFT**2 * travelled)
         core.loosen(Block.MAP_ROTATION, shaky * (ROTATION_DRIFT**2 * travelled + TURN_DRIFT**2 * turned))

@@ -20,7 +20,7 @@ PRIORS = {
     Block.WHEEL_LATENCY: Prior(0.05),  # s: a vehicle bus filters and delays
     Block.MOUNTING: Prior(0.1, walk=5e-5),  # rad: an IMU mounted by eye; load shifts it
     Block.CHASSIS: Prior((1.0, 0.005, 0.005)),  # a car's length; cars slip and squat by about 0.3 deg for each m/s^2
-    Block.SLIP: Prior.gauss_markov(0.002, 8.0),  # rad, s: camber, crosswind and the grade of a street
+    Block.SLIP: Prior.gauss_markov((0.002, 0.002), 8.0),  # rad, s: camber, crosswind and the grade of a street
 }
 SPEED_SIGMA = 0.05  # m/s: encoder steps
 SLIP_PER_ACCELERATION = 0.003  # of the speed, for each m/s^2: tyres creep under load
