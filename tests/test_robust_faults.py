@@ -78,6 +78,12 @@ def test_a_false_cluster_that_was_adopted_is_left_without_a_second_outage():
     assert len(drive.reset_times("position")) == 2
 
 
+def test_a_large_correction_after_an_outage_is_announced():
+    drive = Drive("gnss", platform="handheld", path=CIRCUIT, faults=[fault("gnss", "outage", 15, 45)])
+    assert drive.largest_step(44) > 2
+    assert drive.reset_times("position")[0] == pytest.approx(45.1, abs=0.2)
+
+
 def test_false_first_fixes_do_not_lock_the_true_ones_out():
     drive = Drive("gnss", path=streets(30), faults=[fault("gnss", "offset", 0, 4, [80, 50, 30])])
     assert drive.worst(12) < 5

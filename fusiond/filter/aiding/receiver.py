@@ -37,6 +37,7 @@ RESTING_SPEED = 1.0  # m/s: some receivers hold their position below it
 OUTAGE_LEEWAY = 8.0  # of the variance: an outage may have cost three times what the filter thinks
 VELOCITY_LEEWAY = 0.3  # m/s: what a jolt that the IMU missed can leave
 LARGEST_ERROR_SIGMAS = 3.0  # the slow error explains no more than this
+NOTABLE_STEP_M = 2.0  # a controller should hear of a larger correction, though it is an ordinary update
 STRAIN_S = 5.0  # velocity that keeps disagreeing for this long, while position does not leap, shows a wrong attitude
 LEAP_S = 1.0  # positions refused for this long are the receiver's fault, and its velocity is then suspect too
 LOST_ATTITUDE_SIGMA = 0.1  # rad: an attitude error is the usual cause of a runaway
@@ -140,7 +141,7 @@ class Receiver:
             self._recover(core, fix)
 
     def _fuse_position(self, core: Core, fix: GnssFix, place: Array, lag: float) -> None:
-        trust, t = self.position, core.state.t
+        trust, t, before = self.position, core.state.t, core.state.position
         observation = self._observe(core, place, lag)
         miss = np.array((observation.residual[0], observation.residual[1], 0.0))
         if not trust.fuse(core, observation, HORIZONTAL, self._leeway(core, trust, HORIZONTAL)):
@@ -157,6 +158,8 @@ class Receiver:
             core.announce("position", miss, f"GNSS disagreed for {trust.failing_for(t):.0f} s")
             trust.forgive()
             trust.fuse(core, self._observe(core, place, lag), HORIZONTAL)
+        elif norm(step := core.state.position - before) > NOTABLE_STEP_M:
+            core.announce("position", step, "a fix corrected dead reckoning")
         self._dispute.agree(t, miss, self._sigmas.horizontal)
 
     def _forget_error(self, core: Core, axes: slice) -> Array:
