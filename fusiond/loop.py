@@ -144,7 +144,7 @@ class FilterLoop:
             if estimator.revision != self._revision:
                 self._take_estimate()
         except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
-            self._restart(f"the filter diverged ({error})")
+            self._restart(f"the filter diverged: {error}")
 
     def _take_estimate(self) -> None:
         estimator = self.estimator

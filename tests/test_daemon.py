@@ -201,3 +201,12 @@ def test_the_daemon_imports_nothing_of_the_tools():
     ).stdout.split()
     assert "numpy" in loaded
     assert not {"fusiond_tools", "scipy", "pandas", "matplotlib", "cv2", "pymavlink"} & set(loaded)
+
+
+def test_a_configuration_that_failed_is_tried_again():
+    bench = Bench({"path": CRUISE})
+    bench.vn100.refuse_binary = True
+    with bench, attach(bench) as r:
+        r.sensor("imu", lambda imu: "not configured" in (imu.reason or ""))
+        bench.vn100.refuse_binary = False
+        r.working()

@@ -247,3 +247,12 @@ def test_a_stray_old_message_is_stale_but_a_stepped_clock_is_followed():
         for k, t in enumerate([100, 101, 7, 102, 8, 9, 10, 11])
     ]
     assert passed == [True, True, False, True, False, False, True, True]
+
+
+def test_a_repeated_packet_is_dropped_but_a_stopped_clock_costs_no_samples():
+    decoder = VectorNavDecoder()
+    assert len(decoder.feed(imu_packet(1) * 2, 0.0)) == 1
+    frozen = [packet("010102", struct.pack("<Q6f", 10**7, 0, 0, -9.8, k, 0, 0)) for k in range(2, 6)]
+    assert [sample.t for k, data in enumerate(frozen) for sample in decoder.feed(data, 1 + 0.01 * k)] == pytest.approx(
+        [1, 1.01, 1.02, 1.03]
+    )

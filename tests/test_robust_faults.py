@@ -271,3 +271,10 @@ def test_a_camera_with_the_wrong_rotation_is_named_and_set_aside():
     )
     assert "is vslam.rotation right?" in drive.at(50).sensors["vslam"].reason
     assert drive.worst(20) < 3
+
+
+def test_a_wheel_that_was_seen_to_lie_is_not_believed_in_an_outage():
+    drive = Drive(
+        "gnss wheel", path=streets(60), faults=[fault("wheel", "scale", 20, size=-1), fault("gnss", "outage", 35)]
+    )
+    assert drive.worst(20) < 5

@@ -148,3 +148,15 @@ def test_with_only_a_magnetometer_it_is_an_attitude_filter():
     assert drive.worst_heading(10) < 5  # with the declination, which it cannot know
     assert drive.valid[-1].tolist() == [True, True, False, False, False]
     assert np.isnan(drive.position).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wheel_that_starts_before_the_first_fix_does_not_turn_a_cruise_round(seed):
+    drive = Drive(
+        "gnss wheel",
+        seed=seed,
+        heading=0.5 + seed,
+        path=[{"seconds": 8, "speed": 17}],
+        faults=[fault("gnss", "outage", 0, 0.3)],
+    )
+    assert drive.worst_heading(4) < 20

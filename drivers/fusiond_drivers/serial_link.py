@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from itertools import cycle
+from math import inf
 
 import serial
 import serial_asyncio
@@ -21,6 +22,7 @@ log = structlog.get_logger()
 
 POLL_S = 0.01
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.2, 1.0  # a replugged device should be back within seconds
+FIRST_RECONFIGURE_S, LONGEST_RECONFIGURE_S = 2.0, 600.0  # ever rarer, as a try can interrupt the output
 HEARD_BYTES = 2048  # kept to tell what is on a port that makes no sense
 GARBAGE_BYTES = 600  # several frames' worth with none intact: the baud is wrong
 UNSENT_BYTES = 4096  # a port that takes nothing is not given more than this
@@ -132,6 +134,7 @@ class Session(ABC):
         self.problem: str | None = "the port is not open yet"
         self.device: str | None = None
         self.found_baud: int | None = None
+        self._patience = FIRST_RECONFIGURE_S
 
     @abstractmethod
     def frames(self) -> int:
@@ -140,6 +143,14 @@ class Session(ABC):
     @abstractmethod
     async def converse(self, line: Line) -> None:
         """Returns when the device has to be found again."""
+
+    def reconfigure_at(self, configured: bool) -> float:
+        """When to try again after a failed configuration, which may only have met noise on the line."""
+        if configured or not self.configure:
+            self._patience = FIRST_RECONFIGURE_S
+            return inf
+        wait, self._patience = self._patience, min(2 * self._patience, LONGEST_RECONFIGURE_S)
+        return time.monotonic() + wait
 
     def report(self, problem: str | None) -> None:
         if problem and problem != self.problem:

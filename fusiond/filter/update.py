@@ -69,6 +69,7 @@ class Innovation:
         stacked = parts[0] if len(parts) == 1 else [np.concatenate(column) for column in zip(*parts, strict=True)]
         return cls(stacked[0][rows], stacked[1][rows], stacked[2][rows], covariance)
 
-    def log_likelihood(self, largest_nis: float = np.inf) -> float:
-        log_determinant = float(np.linalg.slogdet(self.covariance)[1])
-        return -(min(self.nis, largest_nis) + log_determinant + len(self.residual) * log(2 * pi)) / 2
+    def log_likelihood(self, gate: float = np.inf) -> float:
+        """Beyond the gate its tail is heavy, so that one outlier cannot outweigh all else."""
+        nis = self.nis if self.nis <= gate else gate * (1 + log(self.nis / gate) / 2)
+        return -(nis + float(np.linalg.slogdet(self.covariance)[1]) + len(self.residual) * log(2 * pi)) / 2

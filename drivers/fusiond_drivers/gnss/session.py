@@ -51,23 +51,25 @@ class GnssSession(Session):
     async def converse(self, line: Line) -> None:
         self.decoder.replies.clear()
         await self.find_baud(line, BAUDS[0], BAUDS, HAIL, LISTEN_S)
-        self.problem = None
+        news, self.problem = self.problem is not None, None
         maker = await self._identify(line) if self.configure else None
         if maker == "MTK":
             await self._configure_mtk(line)
         elif maker == "u-blox":
             await self._configure_ublox(line)
-        elif self.configure:
-            log.info("gnss: neither an MTK nor a u-blox answered, so using what it sends")
-        log.info("gnss: connected", port=self.port, baud=line.baud, device=self.device)
+        if news:
+            log.info(
+                "gnss: connected", port=self.port, baud=line.baud, device=self.device or "unknown, so used as it is"
+            )
         self.report(await self._watch(configured=maker is not None))
 
-    async def _watch(self, configured: bool) -> str:
+    async def _watch(self, configured: bool) -> str | None:
         decoder = self.decoder
         decoder.replies.clear()
         heard_at = window_at = time.monotonic()
         frames, epochs, was_fast = decoder.frames, decoder.epochs, False
-        while True:
+        deadline = self.reconfigure_at(configured)
+        while time.monotonic() < deadline:
             await asyncio.sleep(WATCH_S)
             now = time.monotonic()
             if decoder.frames > frames:
@@ -81,6 +83,7 @@ class GnssSession(Session):
                 if configured and was_fast and 0 < rate < 1.6:
                     return "it is back at the factory's rate; configuring it again"
                 was_fast |= rate > 3
+        return None
 
     async def _identify(self, line: Line) -> str | None:
         """The maker."""

@@ -57,7 +57,7 @@ class VectorNavDecoder:
         self.clock = DeviceClock()
         self._cadence = Cadence()
         self._imu, self._mag, self._baro = _Choice(), _Choice(), _Choice()
-        self._last_stamp: tuple[float, ...] | None = None
+        self._last: tuple[object, object] = (None, None)  # the last sample's time stamp and values
 
     def feed(self, data: bytes, arrival: float, last: bool = False) -> list[Sample]:
         samples: list[Sample] = []
@@ -79,11 +79,14 @@ class VectorNavDecoder:
         rank, t = 2 if stamp else int(header != ASCII), arrival
         inertial = _inertial(values)
         if inertial and self._imu.takes(header, rank):
-            if stamp and stamp == self._last_stamp:
-                self.drops["repeated time"] += 1
+            if stamp and (stamp, inertial) == self._last:
+                self.drops["repeated packet"] += 1
                 return
-            t = self.clock.to_host(stamp[0] * 1e-9, arrival) if stamp else self._cadence.to_host(arrival)
-            self._last_stamp = stamp
+            if stamp and stamp != self._last[0]:
+                t = self.clock.to_host(stamp[0] * 1e-9, arrival)
+            else:  # it sends no time, or its clock has stopped
+                t = self._cadence.to_host(arrival)
+            self._last = stamp, inertial
             self.timed_samples += bool(stamp)
             samples.append(ImuSample(t, *inertial))
         field = values.get("uncomp_mag_gauss") or values.get("mag_gauss")

@@ -1,6 +1,7 @@
 """Finds a VN-100, sets its output in RAM, and does so again whenever it falls silent or reboots."""
 
 import asyncio
+import time
 
 import structlog
 
@@ -50,20 +51,23 @@ class VectorNavSession(Session):
     async def converse(self, line: Line) -> None:
         listen_s = LISTEN_S if self.configure else QUIET_LISTEN_S
         await self.find_baud(line, commands.BAUDS[0], commands.BAUDS, frame("VNRRG,01"), listen_s)
-        self.problem, configured = None, False
+        refused = None
         if self.configure:
             try:
                 await self._configure(line)
-                configured = True
             except _Refused as refusal:
                 need = f" ({commands.bandwidth(self.rate, line.baud)})" if refusal.code == commands.BAUD_TOO_LOW else ""
-                self.report(f"not configured, so using what it sends: {refusal}{need}")
-        log.info("imu: connected", port=self.port, baud=line.baud, device=self.device)
+                refused = f"not configured, so using what it sends: {refusal}{need}"
+        self.report(refused)
+        if not refused:
+            log.info("imu: connected", port=self.port, baud=line.baud, device=self.device)
+        configured = self.configure and not refused
 
         def progress() -> int:
             return self.decoder.timed_samples if configured else self.decoder.frames
 
-        while True:
+        deadline = self.reconfigure_at(configured)
+        while time.monotonic() < deadline:
             before = progress()
             await asyncio.sleep(max(SILENCE_S, 2 / self.rate) if self.configure else QUIET_LISTEN_S)
             if progress() == before:

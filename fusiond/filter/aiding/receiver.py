@@ -63,6 +63,9 @@ class Receiver:
     def latency(self, state: State) -> float:
         return min(max(self._config.latency + state.scalar(Block.GNSS_LATENCY), 0.0), LONGEST_LATENCY_S)
 
+    def heard_lately(self, t: float) -> bool:
+        return self._last is not None and t - self._last.t <= OUTAGE_S
+
     def fuse(self, core: Core, fix: GnssFix) -> None:
         if reason := gnss.poor_quality(fix) or self._repeated(core, fix):
             self.position.status.refuse(reason)
@@ -72,7 +75,7 @@ class Receiver:
             self._reset_velocity(core, fix)
         place = gnss.fix_position(core.state, core.chart or gnss.tie(core, fix, self._config.lever_arm), fix)
         lag = core.state.t - (fix.t - self._config.latency)
-        if self._last is None or fix.t - self._last.t > OUTAGE_S:
+        if not self.heard_lately(fix.t):
             self._returned_at = core.state.t
         self._age_error(core, fix)
         self._last = fix

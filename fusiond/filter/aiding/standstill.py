@@ -13,6 +13,7 @@ from fusiond.filter.vibration import GYRO, Vibration
 VELOCITY_SIGMA = 0.02  # m/s: rocking on the suspension
 RATE_SIGMA = 0.001  # rad/s, beyond the measured noise
 FASTEST_CREEP = 1.5  # m/s: above this estimated speed, a quiet IMU means a smooth cruise
+UNKNOWN_SPEED_SIGMA = 3.0  # m/s: an estimate this vague cannot tell a standstill from a cruise
 SMOOTH_CREEP = 0.15  # m/s: the same, for a vehicle that has been seen to cruise with a quiet IMU
 SMOOTH_MEMORY_S = 300.0  # for about as long as one road lasts
 CRUISE_SIGMAS = 5.0
@@ -36,6 +37,8 @@ class Standstill:
         state = core.state
         self.active = False
         if not vibration.still:
+            return
+        if core.navigating and core.sigma(Block.VELOCITY, slice(2)) > UNKNOWN_SPEED_SIGMA:
             return
         speed = norm(state.motion[1]) if core.navigating else 0.0
         if state.t - seen_moving_at < CONTRADICTION_S:

@@ -86,12 +86,14 @@ class Wheel:
         self.seen_moving_at = -inf
         self._lever_arm = config.wheel.lever_arm
 
-    def fuse(self, core: Core, sample: WheelSample, alone: bool) -> None:
-        """`alone` says that no other sensor vouches for the estimate's velocity."""
+    def fuse(self, core: Core, sample: WheelSample, vouched_at: float) -> None:
+        """`vouched_at` is when another sensor last bore the estimate out."""
         state = core.state
         if abs(sample.speed) > MOVING_SPEED:
             self.seen_moving_at = sample.t
         # A wheel that reads zero while the vehicle moves is more likely unplugged than right.
+        # So is one that disagreed while another sensor could say who was right.
+        alone = self.trust.failing_for(sample.t) < sample.t - vouched_at
         overdue = alone and sample.speed != 0 and self.trust.failing_for(sample.t) > PATIENCE_S
         if overdue or not core.navigating:
             velocity = state.body_to_ned[:, 0] * sample.speed

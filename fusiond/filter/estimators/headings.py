@@ -1,12 +1,14 @@
 """Finds the heading from motion: a bank of whole filters, each started at another heading, judged by likelihood."""
 
+from collections import deque
 from copy import deepcopy
-from math import atan2, hypot, pi
+from math import atan2, dist, hypot, pi
 
 from fusiond.filter import rotation
 from fusiond.filter.estimators.navigator import Navigator
 from fusiond.filter.rotation import wrap
 from fusiond.filter.state import Block
+from fusiond_drivers.samples import Triple
 
 HEADINGS = 8  # 45 deg apart: each filter converges from 22 deg
 SPACING = 2 * pi / HEADINGS
@@ -16,6 +18,8 @@ COMPASS_HEAD_START = 10.0  # for the heading that a plausible magnetometer gave
 REVERSING_PENALTY_S_M = 1.0  # for each m/s: vehicles seldom reverse fast
 SAME_HEADING = 0.1  # rad
 PROVEN_SIGMA = 0.15  # rad
+MANOEUVRE_SPEED, MANOEUVRE_S = 0.8, 3.0  # m/s of change within this time: more than noise makes up
+STEADY_WEIGHT = 0.1  # steady flight shows no heading, so what the likelihoods then say is mostly model error
 SHORTEST_TRIAL_S = 1.0
 VELOCITY_SIGMA = 0.5  # m/s beyond the course's own, which is a moment old
 
@@ -30,7 +34,8 @@ class HeadingBank:
         assert course is not None
         self.started_at = core.state.t
         self.members: list[Navigator] = []  # the likeliest first
-        self._head_starts: dict[int, float] = {}
+        self._scores: dict[int, float] = {}
+        self._velocities: deque[tuple[float, Triple]] = deque()
         self._reference = navigator
         if core.heading_known:
             self._enlist(navigator, COMPASS_HEAD_START)
@@ -52,15 +57,29 @@ class HeadingBank:
         for trust in (member.gnss.position, member.gnss.velocity, member.wheel.trust, member.wheel.constraint):
             trust.log_likelihood = 0.0
         self.members.append(member)
-        self._head_starts[id(member)] = head_start
+        self._scores[id(member)] = head_start
 
-    def _score(self, member: Navigator) -> float:
-        return self._head_starts[id(member)] + sum(trust.log_likelihood or 0.0 for trust in member.trusts().values())
+    def _manoeuvring(self, leader: Navigator) -> bool:
+        state, history = leader.core.state, self._velocities
+        history.append((state.t, state.motion[1]))
+        while state.t - history[0][0] > MANOEUVRE_S:
+            history.popleft()
+        return any(dist(state.motion[1][:2], earlier[:2]) > MANOEUVRE_SPEED for _, earlier in history)
+
+    def _collect(self, weight: float) -> None:
+        for member in self.members:
+            for trust in member.trusts().values():
+                if trust.log_likelihood is not None:
+                    self._scores[id(member)] += weight * trust.log_likelihood
+                    trust.log_likelihood = 0.0
 
     def judge(self) -> bool:
         """Drops the unlikely and the redundant, and says whether one proven heading is left."""
         leader = self.members[0]
-        scores = {id(member): self._score(member) + LEAD_TO_TAKE_OVER * (member is leader) for member in self.members}
+        self._collect(1.0 if leader.constrained or self._manoeuvring(leader) else STEADY_WEIGHT)
+        scores = {
+            id(member): self._scores[id(member)] + LEAD_TO_TAKE_OVER * (member is leader) for member in self.members
+        }
         ranked = sorted(self.members, key=lambda member: -scores[id(member)])
         settled = leader.core.state.t - self.started_at > SHORTEST_TRIAL_S
         self.members = []

@@ -89,6 +89,12 @@ class Navigator:
     def fuse(self, sample: AidSample) -> None:
         core = self.core
         if isinstance(sample, GnssFix):
+            if core.navigating and not (self.heading_proven or self.on_trial or self.gnss.heard_lately(sample.t)):
+                # The velocity so far is in axes that may be turned any way. Were it still tied to the other states,
+                # the fix would bend those to make it fit.
+                core.restart(
+                    Block.VELOCITY, core.state.velocity, norm(core.state.motion[1]) + core.sigma(Block.VELOCITY)
+                )
             self.gnss.fuse(core, sample)
         elif isinstance(sample, PoseSample):
             checked = self.heading_proven and self.gnss.position.status.in_use(sample.t)
@@ -103,8 +109,7 @@ class Navigator:
         elif not self.on_wheels:
             self.wheel.trust.status.refuse("is fused on a rover only")
         elif self.axes_related or abs(sample.speed) < wheel.MOVING_SPEED:
-            vouched = max(self.gnss.position.status.fused_at, self.vision.position.status.fused_at)
-            self.wheel.fuse(core, sample, alone=sample.t - vouched > wheel.PATIENCE_S)
+            self.wheel.fuse(core, sample, max(self.gnss.position.status.fused_at, self.vision.position.status.fused_at))
         else:
             self.wheel.seen_moving_at = sample.t
             self.wheel.trust.status.refuse("waiting for the heading")

@@ -23,6 +23,7 @@ INERTIAL_PRIORS = {
     Block.ACCEL_BIAS: Prior(0.2, 1e-3, BIAS_TIME_S),  # m/s^2
 }
 COURSE_SPEED = 1.0  # m/s: above it, the course stands in for the heading
+COURSE_FIXES = 3  # in a row, since noise at rest reaches that speed now and then
 COURSE_SPAN_S = 0.9  # between the positions that give a course, when the receiver gives none
 HEADING_SIGMA = 0.2  # rad: of a first heading from either source
 START_VELOCITY_SIGMA = 1.0  # m/s
@@ -34,6 +35,7 @@ class Published(Estimator, ABC):
         super().__init__(config, calibration)
         self.field: Triple | None = None  # the Earth's, once a magnetometer has been seen
         self._field_is_modelled = False
+        self._moving_fixes, self._last_course = 0, ZERO
         self._earlier_fix: tuple[float, Array] | None = None
 
     def _turned(self) -> None:
@@ -67,13 +69,14 @@ class Published(Estimator, ABC):
 
     def _course(self, t: float, place: Array) -> Triple:
         earlier = self._earlier_fix
-        if earlier and t - earlier[0] < COURSE_SPAN_S:
-            return ZERO
-        self._earlier_fix = t, place
-        return rotation.triple((place - earlier[1]) / (t - earlier[0])) if earlier else ZERO
+        if earlier is None or t - earlier[0] > COURSE_SPAN_S:
+            self._earlier_fix = t, place
+            self._last_course = rotation.triple((place - earlier[1]) / (t - earlier[0])) if earlier else ZERO
+        return self._last_course
 
     def _align_to_course(self, velocity: Triple) -> None:
-        if hypot(*velocity[:2]) > COURSE_SPEED:
+        self._moving_fixes = self._moving_fixes + 1 if hypot(*velocity[:2]) > COURSE_SPEED else 0
+        if self._moving_fixes >= COURSE_FIXES:
             angle = wrap(atan2(velocity[1], velocity[0]) - rotation.to_euler(self.core.state.attitude)[2])
             for core in self.cores:
                 core.turn(angle, HEADING_SIGMA)

@@ -47,9 +47,6 @@ class Device(ABC):
     def active(self, kind: str, t: float) -> list[Fault]:
         return [fault for fault in self.faults if fault.kind == kind and fault.start <= t < fault.end]
 
-    def clock_error(self, t: float) -> float:
-        return sum(fault.amount for fault in self.active("clock_step", t))
-
     def send(self, data: bytes, t: float) -> None:
         if sum(len(each) for _, _, each in self._sending) + len(data) <= OUTPUT_BUFFER_BYTES:
             start = max(t, self._sending[-1][0]) if self._sending else t

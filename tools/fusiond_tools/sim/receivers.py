@@ -61,7 +61,8 @@ class Receiver(Device):
         self._spoke_at, self._epochs = t, self._epochs + 1
         if fix and fix.alt is not None:
             fix.ellipsoid_height = fix.alt + GEOID_SEPARATION_M
-        messages = self._messages(fix, round(self._utc_at_zero + t - self._settings.latency + self.clock_error(t), 3))
+        error = sum(fault.amount for fault in self.active("clock_step", t))
+        messages = self._messages(fix, round(self._utc_at_zero + t - self._settings.latency + error, 3))
         for kind, every in self.every.items():
             if every and self._epochs % every == 0 and kind in messages:
                 self.send(messages[kind], t)

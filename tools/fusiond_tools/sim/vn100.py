@@ -67,6 +67,14 @@ class Vn100(Device):
         row = max(int(self._times[name].searchsorted(t, "right")) - 1, 0)
         return absent if self._dataset.lost[name][row] else list(self._dataset.tables[name][row, 1:].tolist())
 
+    def _uptime(self, t: float) -> float:
+        """A step takes the clock back to zero at most, and a reboot forgets it."""
+        zero = self._booted
+        for fault in self.active("clock_step", t):
+            if fault.start > self._booted:
+                zero = min(zero - fault.amount, fault.start)
+        return max(t - zero, 0.0)
+
     def _measure(self, t: float, period: float) -> dict[str, tuple[float, ...]] | None:
         """The table's mean over the last period, so that any rate carries the same motion."""
         times = self._times["imu"]
@@ -78,7 +86,7 @@ class Vn100(Device):
             mean = weights.dot(self._dataset.tables["imu"][first : last + 1, 1:]).tolist()
         gyro, accel, field = tuple(mean[:3]), tuple(mean[3:]), tuple(self._latest("mag", t, [0.0] * 3))
         return {
-            "time_startup_ns": (max(round((t - self._booted + self.clock_error(t)) * 1e6), 0) * 1000,),
+            "time_startup_ns": (round(self._uptime(t) * 1e6) * 1000,),
             "uncomp_gyro": gyro, "gyro": gyro, "uncomp_accel": accel, "accel": accel,
             "uncomp_mag_gauss": field, "mag_gauss": field,
             "temp_c": (25.0,), "pressure_kpa": (self._latest("baro", t, [0.0])[0] / 1e3,),
