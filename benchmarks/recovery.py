@@ -39,9 +39,7 @@ def last_unwell(bench: Bench, messages: Subscriber[State | Health], end: float) 
                 and (error.attitude or inf) < RIGHT_RAD
             )
             unwell, state_t = unwell if right and t - state_t < 0.1 else t, t
-        elif isinstance(message, Health) and (
-            message.sensors["gnss"].rate < 1 or message.sensors["gnss"].reason or "vslam" not in message.mode
-        ):
+        elif isinstance(message, Health) and (message.sensors["gnss"].rate < 5 or "gnss+vslam" not in message.mode):
             unwell = bench.time(message.t)
     return unwell if end - state_t < 0.5 else inf
 

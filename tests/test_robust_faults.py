@@ -278,3 +278,14 @@ def test_a_wheel_that_was_seen_to_lie_is_not_believed_in_an_outage():
         "gnss wheel", path=streets(60), faults=[fault("wheel", "scale", 20, size=-1), fault("gnss", "outage", 35)]
     )
     assert drive.worst(20) < 5
+
+
+def test_an_estimate_that_is_upside_down_starts_again():
+    drive = Drive(
+        "mag",
+        platform="handheld",
+        path=[{"seconds": 30}],
+        faults=[fault("imu", "offset", 10, 10.3, [9, 0, 0, 0, 0, 0])],
+    )
+    assert drive.worst_tilt(10.5, 11) > 90
+    assert drive.worst_tilt(14) < 2

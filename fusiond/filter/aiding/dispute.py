@@ -16,6 +16,7 @@ DRIFT_SPEED = 3.0  # m/s: how fast dead reckoning can stray beyond its own sigma
 DRIFT_SIGMAS = 6.0
 RUNAWAY_S = 3.0  # a receiver's velocity is seldom wrong for longer
 RUNAWAY_SPEED = 2.0  # m/s of disagreement, above which the estimate is lost and not merely displaced
+RELAPSE_S = 8.0  # to be displaced again this soon is to be lost
 LARGE_STEP_SIGMAS = 10.0  # of the fix's own: a step this large puts a new, unproven belief in the old one's place
 RETURN_SHARE = 0.25  # of the last step: within it, the fixes are back where the estimate was before it gave in
 
@@ -28,7 +29,7 @@ class Verdict(Enum):
 
 class Dispute:
     def __init__(self) -> None:
-        self._agreed_at = self._believed_since = -inf
+        self._agreed_at = self._believed_since = self._gave_in_at = -inf
         self._last_step: Array | None = None
         self._misses: deque[tuple[float, float, float]] = deque()
         self._deadline, self._leapt = inf, False
@@ -50,7 +51,8 @@ class Dispute:
             misses.popleft()
         running_away = not velocity_agrees and self._running_away()
         if t >= self._deadline or (running_away and not self._leapt):
-            return Verdict.LOST if running_away else Verdict.DISPLACED
+            again, self._gave_in_at = t - self._gave_in_at < RELAPSE_S and not self._returned(miss), t
+            return Verdict.LOST if running_away or (again and not velocity_agrees) else Verdict.DISPLACED
         return Verdict.HOLD
 
     def _returned(self, miss: Array) -> bool:

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from fusiond.filter.core import Core
+from fusiond.filter.core import Core, Diverged
 from fusiond.filter.platforms import Tuning
-from fusiond.filter.rotation import IDENTITY, Vector, skew
+from fusiond.filter.rotation import IDENTITY, Vector, norm, skew
 from fusiond.filter.state import Block, State
 from fusiond.filter.update import Observation
 
 VELOCITY_MEMORY_S = 20.0  # the mean velocity is forgotten over about this time, so that a steady cruise is no error
 STILL_SHARE = 0.03  # of the velocity's spread that is left when the IMU lies still
+LOST_SIGMAS = 20.0  # no manoeuvre strains the claim this far
+LOST_ACCELERATION = 5.0  # m/s^2: a tilt error of 30 deg, too large to linearise
 START_TILT_SIGMA = 0.03  # rad: what steady acceleration may have hidden in the tilt before navigation starts
 
 
@@ -31,7 +33,13 @@ def hold_tilt(core: Core, tuning: Tuning, dt: float, still: bool) -> None:
     """Velocity stays bounded, so acceleration averages to nothing: a far safer claim than that it is nothing now."""
     core.loosen(Block.VELOCITY, (tuning.velocity_spread / VELOCITY_MEMORY_S) ** 2 * dt)
     spread = tuning.velocity_spread * (STILL_SHARE if still else 1.0)
-    core.fuse(zero_velocity(core.state, spread**2 / dt))
+    innovation = core.innovation(zero_velocity(core.state, spread**2 / dt))
+    if innovation.nis < LOST_SIGMAS**2:
+        core.apply(innovation)
+    elif norm(core.state.acceleration) < LOST_ACCELERATION:  # it has come to rest after a long, fast run
+        core.restart(Block.VELOCITY, 0.0, tuning.velocity_spread)
+    else:
+        raise Diverged("gravity was not where it thought")
 
 
 def start_navigating(core: Core, velocity: Vector, sigma: Vector | float) -> None:

@@ -8,7 +8,7 @@ from fusiond.config import Config
 from fusiond.filter.aiding import barometer, drag, gravity, magnetometer, receiver, vision, wheel
 from fusiond.filter.aiding.gyro_grade import GyroGrade
 from fusiond.filter.aiding.standstill import Standstill
-from fusiond.filter.core import Core
+from fusiond.filter.core import Core, Diverged
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import norm
 from fusiond.filter.state import Block, Layout, Prior
@@ -21,7 +21,10 @@ GYRO_BIAS_SIGMA = 0.05  # rad/s: 5 deg/s lies within two sigmas
 ACCEL_BIAS_SIGMA = 0.25  # m/s^2: 5 % of gravity lies within two sigmas
 SCALE_WALK = 3e-6  # per root second: warming up
 GIVE_UP_TILT_SIGMA = 0.06  # rad: by then gravity is the better guide, and dead reckoning is worthless
-GIVE_UP_UNAIDED_S = 10.0
+GIVE_UP_UNAIDED_S = 10.0  # until then, a wide tilt sigma is only that of a fresh start
+STEADY_FORCE_SHARE = 0.15  # of gravity
+TOPPLED_SHARE = 0.5  # of gravity, in apparent fall: a tilt error of 60 deg, or a steeper bank than any descent holds
+TOPPLED_S = 2.0  # no dive at just 1 g lasts this long
 UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
 
 
@@ -58,6 +61,7 @@ class Navigator:
         self.on_wheels = config.platform == "rover"
         self.constrained = self.on_wheels and config.nonholonomic
         self.heading_proven = False  # by motion under GNSS
+        self._toppled_s = 0.0
         self.on_trial = False  # as one of a bank of headings
 
     @property
@@ -114,8 +118,18 @@ class Navigator:
             self.wheel.seen_moving_at = sample.t
             self.wheel.trust.status.refuse("waiting for the heading")
 
+    def _check_down(self, dt: float) -> None:
+        """A body that feels 1 g is not falling. If the estimate says that it is, it has down in the wrong place."""
+        state, gravity = self.core.state, self.core.gravity
+        steady = abs(norm(state.mean_force) / gravity - 1) < STEADY_FORCE_SHARE
+        toppled = steady and state.acceleration[2] > TOPPLED_SHARE * gravity
+        self._toppled_s = self._toppled_s + dt if toppled else 0.0
+        if self._toppled_s > TOPPLED_S:
+            raise Diverged("gravity was not where it thought")
+
     def tick(self, vibration: Vibration, dt: float) -> None:
         core = self.core
+        self._check_down(dt)
         self.gyro_grade.tick(core)
         self.vision.tick(core.state, dt)
         self.standstill.check(core, vibration, self.seen_moving_at, dt)

@@ -79,6 +79,9 @@ class Published(Estimator, ABC):
         if self._moving_fixes >= COURSE_FIXES:
             angle = wrap(atan2(velocity[1], velocity[0]) - rotation.to_euler(self.core.state.attitude)[2])
             for core in self.cores:
+                # Nothing has yet seen the gyro's bias about the vertical, so what the filter holds of it is noise.
+                down, bias = core.state.body_to_ned[2], core.state[Block.GYRO_BIAS]
+                core.restart(Block.GYRO_BIAS, bias - down * down.dot(bias), INERTIAL_PRIORS[Block.GYRO_BIAS].sigma)
                 core.turn(angle, HEADING_SIGMA)
                 core.restart(Block.VELOCITY, (*velocity[:2], 0.0), START_VELOCITY_SIGMA)
                 core.heading_known = True

@@ -13,13 +13,20 @@ from fusiond_tools.trace import Trace, rms
 MOVES_AT_S = 100.0  # the paper's car also stands for minutes, which fixes the origin that its map shares
 OUTAGE = Fault("gnss", "outage", 210.0, 460.0)
 REAL_SLAM_DRIFT = {"scale_drift": 0.005, "rotation_drift": 3e-4}  # about ORB-SLAM2's, with no loop to close
+MULTIPATH_M = 15.0  # an axis; the paper's receiver is off by 32 m (one sigma) on its drive
 SCALE = 4.0
 SETTLED = 0.05  # of the true scale
 RUNGS = {"INS": ("wheel", "vslam"), "INS + wheel": ("vslam",), "INS + wheel + vision": ()}
 
 
 def scenario(seed: int, quick: bool) -> Scenario:
-    """The paper's rates and vision noise, with a consumer receiver among buildings and a low-cost gyro."""
+    """The paper's rates and vision noise, and a low-cost gyro. As in the paper, GPS is at its worst on the move."""
+    offsets = np.random.default_rng(seed).normal(0, MULTIPATH_M, (9, 3)).tolist()
+    starts = (MOVES_AT_S + 20 + 40 * k for k in range(len(offsets)))
+    multipath = [
+        {"sensor": "gnss", "kind": "offset", "start": t, "end": t + 10, "size": size}
+        for t, size in zip(starts, offsets, strict=True)
+    ]
     lap = [
         {"seconds": 25, "speed": 8}, {"seconds": 10, "speed": 5, "turn_rate": 0.16},
         {"seconds": 15, "speed": 9}, {"seconds": 10, "speed": 4, "turn_rate": -0.08},
@@ -29,10 +36,11 @@ def scenario(seed: int, quick: bool) -> Scenario:
         "imu": {"rate": 25 if quick else 100, "gyro_noise": 0.003 if quick else 0.006, "gyro_bias_walk": 5e-5, "gyro_scale": [0.002, -0.002, 0.003]},
         "mag": {"enabled": False},
         "baro": {"enabled": False},
-        "gnss": {"rate": 1, "sigma": 4.0, "correlation_time": 10, "noise": 1.0, "velocity_noise": 0.3, "lever_arm": [-0.5, 0, -1]},
+        "gnss": {"rate": 1, "sigma": 2.5, "correlation_time": 10, "noise": 1.0, "velocity_noise": 0.3, "lever_arm": [-0.5, 0, -1]},
         "vslam": {"rate": 5 if quick else 25, "scale": SCALE, "scale_drift": 0.0003, "rotation_drift": 5e-5, "noise": 2.0, "attitude_noise": 0.0175, "lever_arm": [1, 0, -1]},
         "wheel": {"rate": 10, "lever_arm": [-1, 0, 0.5]},
         "path": [{"seconds": MOVES_AT_S}, *lap * 6],
+        "faults": multipath,
     })  # fmt: skip
 
 
@@ -45,7 +53,7 @@ def reproduce(quick: bool) -> Outcome:
     results: dict[str, list[float]] = {}
     for seed in (1,) if quick else range(1, 6):
         drive = scenario(seed, quick)
-        outage = replace(drive, faults=(OUTAGE,))
+        outage = replace(drive, faults=(*drive.faults, OUTAGE))
         dataset, cut = sensors.generate(drive), sensors.generate(outage)
         truth, fixes = dataset.tables["truth"], dataset.tables["gnss"]
         antenna = attitudes.rotate(
