@@ -14,7 +14,7 @@ from fusiond.client import Health, State, Subscriber
 from fusiond.publisher import is_local
 from fusiond_drivers.sentence import frame
 from fusiond_tools.cli import main as fusionctl
-from fusiond_tools.sim import Bench
+from fusiond_tools.sim import Bench, Fault
 from live import CRUISE, attach, rig
 
 STATE_FIELDS = "version seq t utc lat lon alt position velocity attitude angular_rate acceleration sigma_position sigma_velocity sigma_attitude mode valid resets"
@@ -108,20 +108,23 @@ def test_a_missing_port_stalls_nothing_else(tmp_path):
 
 def test_a_port_that_takes_a_second_to_open_and_close_does_not_hold_up_the_imu(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(
-        "import sys, threading, serial\n"
+        "import os, threading, serial\n"
         "def checked(method):\n"
         "    def call(self):\n"
         "        if self.port.endswith('gnss'):\n"
         "            on_loop = threading.current_thread() is threading.main_thread()\n"
-        "            print(method.__name__, 'blocks' if on_loop else 'aside', file=sys.stderr)\n"
+        "            words = method.__name__ + (' blocks' if on_loop else ' aside')\n"
+        "            os.write(2, words.encode())  # in one piece, or the daemon's own log cuts into it\n"
         "            threading.Event().wait(1)\n"
         "        method(self)\n"
         "    return call\n"
         "serial.Serial.open, serial.Serial.close = checked(serial.Serial.open), checked(serial.Serial.close)\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    with rig({"faults": [{"sensor": "gnss", "kind": "unplug", "start": 3, "end": 4}]}) as r:
-        r.until(5)
+    with rig() as r:
+        r.working()
+        r.bench.inject(Fault("gnss", "unplug", 0, 1))
+        r.until(r.bench.time() + 2)
         r.working()
         log = r.log()
     assert "open aside" in log
