@@ -42,22 +42,22 @@ LAST_SAVE_S = 0.3  # with the recorder's share, the exit takes under a second
 THREAD_SWITCH_S = 0.0003  # the longest that the recorder's thread may keep a sample waiting
 
 
-def _location(configured: str | None, systemd_variable: str, name: str) -> Path | None:
+def _location(configured: str | None, name: str) -> Path | None:
     """Under systemd, the unit's own directory is the default. An empty value switches the feature off."""
     if configured is not None:
         return Path(configured) if configured else None
-    directory = os.environ.get(systemd_variable)
+    directory = os.environ.get("STATE_DIRECTORY")
     return Path(directory.split(":")[0], name) if directory else None
 
 
 class Daemon:
     def __init__(self, config: Config, context: zmq.Context[zmq.Socket[bytes]], publisher: Publisher) -> None:
         self._config, self._context, self._send = config, context, publisher.send
-        path = _location(config.calibration_file, "STATE_DIRECTORY", "calibration.json")
+        path = _location(config.calibration_file, "calibration.json")
         self._store = CalibrationStore(path, config) if path else None
         calibration = self._store.load() if self._store else {}
         self._recorder: Recorder | None = None
-        if directory := _location(config.record.directory, "STATE_DIRECTORY", "recordings"):
+        if directory := _location(config.record.directory, "recordings"):
             from fusiond import recorder
 
             self._recorder = recorder.Recorder(config, directory, calibration)

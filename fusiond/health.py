@@ -114,7 +114,8 @@ class HealthReporter:
             for name, block in BIASES.items()
             if name in present and block in state.layout.slices
         }
-        health.scales = {"gyro": list(state.imu_model().gyro_gain), "accel": list(state.imu_model().accel_gain)}
+        model = state.imu_model()
+        health.scales = {"gyro": list(model.gyro_gain), "accel": list(model.accel_gain)}
         if "wheel" in present:
             health.scales["wheel"] = [config.wheel.scale * (1 + state.scalar(Block.WHEEL_SCALE))]
         if (scale := estimator.vision_scale()) is not None:

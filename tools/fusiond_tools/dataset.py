@@ -10,7 +10,7 @@ import numpy as np
 
 from fusiond import tables
 from fusiond.errors import InputError
-from fusiond.files import write_whole
+from fusiond.files import make_folder, write_whole
 from fusiond.filter.earth import metres_per_degree
 from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import Sample
@@ -47,7 +47,7 @@ def metres_between(places: Array, reference: Array) -> Array:
 @dataclass
 class Dataset:
     tables: dict[str, Array]
-    lost: dict[str, np.ndarray] = field(default_factory=dict)  # the rows that an outage has taken
+    lost: dict[str, np.ndarray] = field(init=False)  # the rows that an outage has taken
 
     def __post_init__(self) -> None:
         self.lost = {name: np.zeros(len(table), dtype=bool) for name, table in self.tables.items()}
@@ -78,10 +78,7 @@ class Dataset:
     def write(self, folder: Path) -> None:
         if folder.exists() and (not folder.is_dir() or tables.files(folder)):
             raise InputError(f"{folder} already holds data; name a new folder")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make {folder}: {error.strerror}") from error
+        make_folder(folder)
         for name in self.tables:
             form = ",".join(["%.12g"] * len(columns(name))) + "\n"
             with write_whole(folder / f"{name}.csv") as stream:

@@ -3,7 +3,6 @@
 import datetime
 from abc import ABC, abstractmethod
 from math import inf
-from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from fusiond.filter.core import Core, Diverged
 from fusiond.filter.earth import STANDARD_GRAVITY
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import Array, triple
-from fusiond.filter.state import Block
 from fusiond.filter.trust import Status
 from fusiond.filter.vibration import ACCEL, GYRO, Vibration
 from fusiond_drivers.samples import SENSOR_OF, AidSample, ImuSample, Quaternion, Triple
@@ -30,8 +28,6 @@ GAP_PERIODS = 3.0
 
 class Estimator(ABC):
     """Takes IMU samples and aids in order of measurement time."""
-
-    CALIBRATED: ClassVar[tuple[Block, ...]] = ()  # the blocks worth keeping for the next start
 
     def __init__(self, config: Config, calibration: dict[str, list[float]]) -> None:
         self.config, self.tuning = config, TUNINGS[config.platform]

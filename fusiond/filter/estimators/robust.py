@@ -21,6 +21,7 @@ UNPROVEN_SIGMA = 0.5  # rad: a heading this uncertain has to be found again
 
 
 class Robust(Estimator):
+    # The blocks worth keeping for the next start.
     CALIBRATED = (
         Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GYRO_SCALE, Block.ACCEL_SCALE, Block.GNSS_LATENCY,
         Block.GNSS_VELOCITY_LAG, Block.HARD_IRON, Block.MAG_LATENCY, Block.WHEEL_SCALE, Block.WHEEL_LATENCY,

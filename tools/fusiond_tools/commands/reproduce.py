@@ -2,8 +2,7 @@ import argparse
 import importlib
 from pathlib import Path
 
-from fusiond.errors import InputError
-from fusiond.files import write_whole
+from fusiond.files import make_folder, write_whole
 from fusiond_tools.progress import track
 
 EXPERIMENTS = ("park", "helix", "ladder")
@@ -20,10 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from fusiond_tools.plots import png
 
-    try:
-        options.out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make {options.out}: {error.strerror}") from error
+    make_folder(options.out)
     for name in track(options.only, "simulating"):
         outcome = importlib.import_module(f"fusiond_tools.papers.{name}").reproduce(options.quick)
         with write_whole(options.out / f"{name}.png") as stream:

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import yaml
 
-from fusiond.errors import InputError
-from fusiond.files import write_whole
+from fusiond.files import make_folder, write_whole
 from fusiond.messages import DEFAULT_ENDPOINT
 from fusiond_tools.options import POSE_ENDPOINT, WHEEL_ENDPOINT, stop_on_sigterm
 from fusiond_tools.progress import track
@@ -38,11 +37,8 @@ def run(options: argparse.Namespace) -> int:
         print(f"wrote {scenario.duration:g} s to {options.write}")
         return 0
     stop_on_sigterm()
-    try:
-        if options.dir:
-            options.dir.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make {options.dir}: {error.strerror}") from error
+    if options.dir:
+        make_folder(options.dir)
     endpoints = {"vslam": options.pose_endpoint, "wheel": options.wheel_endpoint, "publish": DEFAULT_ENDPOINT}
     with suppress(KeyboardInterrupt), Bench(options.source, options.dir, endpoints) as bench:
         path = bench.write_config()

@@ -27,7 +27,6 @@ class _Error(Exception):
 class Vn100(Device):
     def __init__(self, link: Path, settings: Imu, dataset: Dataset, faults: list[Fault]) -> None:
         super().__init__(link, settings.baud, faults)
-        self.samples_sent = 0
         self.refuse_binary = False  # a test may set it: register 75 then draws error 0C
         self._settings, self._dataset = settings, dataset
         self._times = {name: table[:, 0].copy() for name, table in dataset.tables.items()}
@@ -57,7 +56,6 @@ class Vn100(Device):
             while (due := self._due[register]) <= t:
                 self._due[register] += period
                 if values := self._measure(due, period):
-                    self.samples_sent += 1
                     self.send(self._packet(layout, values) if layout else self._line(values), due)
         return min(self._due.values(), default=inf)
 
