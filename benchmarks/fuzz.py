@@ -13,9 +13,10 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "pynmea2"]):
-    from fusiond import config, tables
+    from fusiond import config
     from fusiond.errors import InputError
     from fusiond.intake import Intake
+    from fusiond.storage import tables
     from fusiond_drivers.gnss import ubx
     from fusiond_drivers.gnss.decoder import GnssDecoder
     from fusiond_drivers.samples import ImuSample, Sample

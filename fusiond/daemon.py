@@ -16,7 +16,6 @@ import structlog
 import zmq
 
 from fusiond import __version__, messages
-from fusiond.calibration import CalibrationStore
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.health import HealthReporter, imu_silent
@@ -25,13 +24,14 @@ from fusiond.loop import FilterLoop
 from fusiond.messages import Event, Message
 from fusiond.notify import notify
 from fusiond.publisher import Publisher
+from fusiond.storage.calibration import CalibrationStore
 from fusiond_drivers.gnss.session import GnssSession
 from fusiond_drivers.serial_link import Session
 from fusiond_drivers.subscription import Subscription
 from fusiond_drivers.vectornav.session import VectorNavSession
 
 if TYPE_CHECKING:
-    from fusiond.recorder import Recorder
+    from fusiond.storage.recorder import Recorder
 
 log = structlog.get_logger()
 
@@ -58,7 +58,7 @@ class Daemon:
         calibration = self._store.load() if self._store else {}
         self._recorder: Recorder | None = None
         if directory := _location(config.record.directory, "recordings"):
-            from fusiond import recorder
+            from fusiond.storage import recorder
 
             self._recorder = recorder.Recorder(config, directory, calibration)
         self._inputs = Inputs()

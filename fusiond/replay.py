@@ -5,13 +5,13 @@ from pathlib import Path
 
 import msgspec
 
-from fusiond import recording, tables
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.files import write_whole
 from fusiond.inputs import FORGET_CALIBRATION, Inputs
 from fusiond.loop import FilterLoop
 from fusiond.messages import Event, State
+from fusiond.storage import recording, tables
 from fusiond_drivers.samples import Sample
 
 COLUMNS = (

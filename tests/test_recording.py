@@ -10,11 +10,12 @@ from pathlib import Path
 import pytest
 from mcap.reader import make_reader
 
-from fusiond import config, recorder, replay
-from fusiond.calibration import CalibrationStore
+from fusiond import config, replay
 from fusiond.cli import main
 from fusiond.client import Health, State
-from fusiond.recording import Recording, parts_of
+from fusiond.storage import recorder
+from fusiond.storage.calibration import CalibrationStore
+from fusiond.storage.recording import Recording, parts_of
 from live import rig
 
 STORED = Path(__file__).with_name("stored")

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fusiond import tables
 from fusiond.errors import InputError
 from fusiond.files import make_folder, write_whole
 from fusiond.filter.earth import metres_per_degree
 from fusiond.filter.rotation import Array
+from fusiond.storage import tables
 from fusiond_drivers.samples import Sample
 
 ROWS_AT_ONCE = 10_000

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fusiond import tables
+from fusiond.storage import tables
 from fusiond_drivers.gnss import ubx
 from fusiond_drivers.samples import GnssFix
 from fusiond_drivers.sentence import checksum, frame

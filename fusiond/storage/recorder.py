@@ -14,8 +14,8 @@ import structlog
 from mcap.writer import IndexType, Writer
 
 from fusiond import __version__, messages
-from fusiond.calibration import Learned
 from fusiond.config import Config
+from fusiond.storage.calibration import Learned
 
 log = structlog.get_logger()
 

@@ -9,10 +9,10 @@ from math import isfinite
 from operator import attrgetter, itemgetter
 from pathlib import Path
 
-from fusiond import units
 from fusiond.errors import InputError
 from fusiond.files import read_lines
-from fusiond.units import Row
+from fusiond.storage import units
+from fusiond.storage.units import Row
 from fusiond_drivers.samples import BaroSample, GnssFix, ImuSample, MagSample, PoseSample, Sample, WheelSample
 
 COLUMNS = {  # those that must be there, and those that may

@@ -13,9 +13,9 @@ from mcap.stream_reader import StreamReader
 
 from fusiond import config as configuration
 from fusiond import messages
-from fusiond.calibration import Learned
 from fusiond.errors import InputError
-from fusiond.recorder import FILE_NAME, FORMAT, METADATA, RAW
+from fusiond.storage.calibration import Learned
+from fusiond.storage.recorder import FILE_NAME, FORMAT, METADATA, RAW
 
 log = structlog.get_logger()
 

@@ -1,0 +1,1 @@
+"""What is kept on disk: the black box, the saved calibration, and folders of tables."""
