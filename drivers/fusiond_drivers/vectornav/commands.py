@@ -30,6 +30,12 @@ def binary_output(uart: int, rate: int) -> str:
     return f"VNWRG,75,{uart},{INTERNAL_RATE_HZ // rate},{OUTPUT_FIELDS}"
 
 
+def averaging(rate: int) -> str:
+    """The device drops the samples between two outputs, so vibration aliases unless the window spans them all."""
+    window = INTERNAL_RATE_HZ // rate
+    return f"VNWRG,85,0,{window},{window},4,0,0,3,3,3,0"  # only the accelerometer's and the gyro's leave the factory's
+
+
 def bandwidth(rate: int, baud: int) -> str:
     return f"{rate} Hz needs {rate * PACKET_BYTES} B/s and {baud} baud carries {baud // 10}"
 

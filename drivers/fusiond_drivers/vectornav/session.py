@@ -112,6 +112,8 @@ class VectorNavSession(Session):
         if any(not value.lstrip("+0").startswith("1") for value in mounting[::4]):
             log.warning("imu: the device stores a mounting rotation (register 26); imu.rotation applies after it")
         await self._try(line, "VNASY,1")  # another driver may have died with the output paused
+        if not await self._try(line, commands.averaging(self.rate)):
+            log.warning("imu: it keeps its averaging window (register 85), so vibration may alias")
         await self._ask(line, "VNWRG,06,0")
         try:
             for register in (76, 77):
@@ -135,13 +137,18 @@ class VectorNavSession(Session):
             line.set_baud(old)
 
     async def _start_output(self, line: Line) -> None:
-        # The register names a UART, not "this one", and the wrong one is acknowledged all the same.
+        # The register names a UART, not "this one". The wrong one is acknowledged all the same, or refused for its
+        # own baud.
+        refusal = _Refused(f"{commands.binary_output(1, self.rate)} on either UART", None)
         for _ in range(2):
-            await self._ask(line, commands.binary_output(self._uart, self.rate))
-            if await self._streams():
-                return
+            try:
+                await self._ask(line, commands.binary_output(self._uart, self.rate))
+                if await self._streams():
+                    return
+            except _Refused as refused:
+                refusal = refused
             self._uart = 3 - self._uart
-        raise _Refused(f"{commands.binary_output(1, self.rate)} on either UART", None)
+        raise refusal
 
     async def _streams(self) -> bool:
         before = self.decoder.timed_samples

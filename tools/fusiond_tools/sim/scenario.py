@@ -38,6 +38,8 @@ class Imu(Section, frozen=True):
     gyro_noise: Sigma = 0.001  # a sample, as measured on a VN-100
     accel_noise: Sigma = 0.016
     vibration: Sigma = 0.1  # m/s^2 a sample, while moving
+    tone: Sigma = 0.0  # m/s^2: the amplitude of a rotor's hum, on every axis
+    tone_frequency: Positive = 100.0  # Hz
     baud: int = 115200
     uart: Literal[1, 2] = 1
     serial_number: str = "0100000001"
@@ -57,7 +59,7 @@ class Baro(Section, frozen=True):
 
 class Gnss(Section, frozen=True):
     enabled: bool = True
-    kind: Literal["mtk", "ublox8", "ublox9"] = "mtk"
+    kind: Literal["mtk", "ublox8", "ublox9", "f9p"] = "mtk"
     rate: Positive = 10.0
     baud: int = 9600
     latency: Sigma = 0.1
@@ -67,6 +69,8 @@ class Gnss(Section, frozen=True):
     noise: Sigma = 0.3  # m, white
     velocity_noise: Sigma = 0.1
     velocity: bool = True
+    dynamic_model: int = 0  # what a u-blox has stored, by its own numbers: 2 is stationary
+    static_hold: Sigma = 0.0  # m/s: a u-blox's stored speed, under which it freezes its position
 
 
 class Vslam(Section, frozen=True):

@@ -31,7 +31,8 @@ def _imu(scenario: Scenario, motion: Motion, rng: Generator) -> Array:
     gyro += rng.normal(size=shape) * np.hypot(imu.gyro_noise, shaking / GYRO_VIBRATION_M)
     accel += rng.normal(size=shape) * np.hypot(imu.accel_noise, shaking)
     gyro += np.cumsum(rng.normal(0, imu.gyro_bias_walk / np.sqrt(imu.rate), shape), axis=0)
-    return np.column_stack((motion.t, gyro, accel))
+    hum = imu.tone * np.sin(2 * np.pi * imu.tone_frequency * motion.t[:, None] + rng.uniform(0, 2 * np.pi, 6))
+    return np.column_stack((motion.t, gyro + hum[:, :3] / GYRO_VIBRATION_M, accel + hum[:, 3:]))
 
 
 def _mag(scenario: Scenario, motion: Motion, rng: Generator) -> Array:

@@ -15,6 +15,8 @@ from fusiond_tools.sim.port import Device
 from fusiond_tools.sim.scenario import Fault, Imu
 
 YMR, YMR_BYTES, FACTORY_ASCII_HZ = 14, 122, 40
+FACTORY_FILTER = (0, 4, 4, 4, 0, 0, 3, 3, 3, 0)  # register 85: five windows, then five modes
+ACCEL, GYRO = 1, 2  # their places among those five
 GAP_S = 0.1  # a longer step in the table is a gap, and the device is silent through it
 BOOTED_BEFORE_S = 1000.0
 BAD_CHECKSUM, UNKNOWN_COMMAND, TOO_FEW, BAD_PARAMETER, NO_REGISTER = 3, 4, 5, 7, 8
@@ -37,6 +39,7 @@ class Vn100(Device):
     def power_on(self, t: float) -> None:
         self.ascii_output, self.ascii_hz, self.paused = YMR, FACTORY_ASCII_HZ, False
         self.outputs: dict[int, tuple[int, int, Layout]] = {}  # by register: UART, divisor, layout
+        self.filter: tuple[int, ...] = FACTORY_FILTER
         self._booted: float = t
         self._due: dict[int, float] = {}
 
@@ -55,7 +58,7 @@ class Vn100(Device):
         for register, (period, layout) in streams.items():
             while (due := self._due[register]) <= t:
                 self._due[register] += period
-                if values := self._measure(due, period):
+                if values := self._measure(due):
                     self.send(self._packet(layout, values) if layout else self._line(values), due)
         return min(self._due.values(), default=inf)
 
@@ -73,16 +76,22 @@ class Vn100(Device):
                 zero = min(zero - fault.amount, fault.start)
         return max(t - zero, 0.0)
 
-    def _measure(self, t: float, period: float) -> dict[str, tuple[float, ...]] | None:
-        """The table's mean over the last period, so that any rate carries the same motion."""
+    def _filtered(self, sensor: int, t: float) -> tuple[float, ...] | None:
+        """The table's mean over register 85's window. What lies between two outputs' windows is dropped."""
+        window = max(self.filter[sensor] if self.filter[5 + sensor] & 1 else 1, 1) / commands.INTERNAL_RATE_HZ
         times = self._times["imu"]
-        first, last = times.searchsorted((t - period + 1e-9, t - 1e-9)).tolist()
+        first, last = times.searchsorted((t - window + 1e-9, t - 1e-9)).tolist()
         if first < 1 or last >= len(times) or self._dataset.lost["imu"][last] or times[last] - times[last - 1] > GAP_S:
             return None
-        weights = np.diff([t - period, *times[first:last], t]) / period
+        weights = np.diff([t - window, *times[first:last], t]) / window
         with np.errstate(invalid="ignore"):
             mean = weights.dot(self._dataset.tables["imu"][first : last + 1, 1:]).tolist()
-        gyro, accel, field = tuple(mean[:3]), tuple(mean[3:]), tuple(self._latest("mag", t, [0.0] * 3))
+        return tuple(mean[:3] if sensor == GYRO else mean[3:])
+
+    def _measure(self, t: float) -> dict[str, tuple[float, ...]] | None:
+        gyro, accel, field = self._filtered(GYRO, t), self._filtered(ACCEL, t), tuple(self._latest("mag", t, [0.0] * 3))
+        if not (gyro and accel):
+            return None
         return {
             "time_startup_ns": (round(self._uptime(t) * 1e6) * 1000,),
             "uncomp_gyro": gyro, "gyro": gyro, "uncomp_accel": accel, "accel": accel,
@@ -145,11 +154,21 @@ class Vn100(Device):
     def _read(self, register: int) -> object:
         registers = {
             1: "VN-100T-CR", 2: 7, 3: self._settings.serial_number, 4: "3.1.0.0", 5: self.baud, 6: self.ascii_output,
-            7: self.ascii_hz, 26: "+1.0,+0.0,+0.0,+0.0,+1.0,+0.0,+0.0,+0.0,+1.0",
+            7: self.ascii_hz, 26: "+1.0,+0.0,+0.0,+0.0,+1.0,+0.0,+0.0,+0.0,+1.0", 85: ",".join(map(str, self.filter)),
         }  # fmt: skip
         if register not in registers:
             raise _Error(NO_REGISTER)
         return registers[register]
+
+    def _overloaded(self, baud: int) -> bool:
+        """Each UART is checked against its own baud. The one that is not wired is as the factory left it."""
+        wired = sum((layout.length if layout else YMR_BYTES) / period for period, layout in self._streams().values())
+        other = YMR_BYTES * FACTORY_ASCII_HZ + sum(
+            layout.length * commands.INTERNAL_RATE_HZ / divisor
+            for uart, divisor, layout in self.outputs.values()
+            if uart & ~self._settings.uart
+        )
+        return wired > baud / 10 or other > commands.BAUDS[0] / 10
 
     def _write(self, register: int, fields: list[str]) -> int:
         """The baud after the write."""
@@ -162,6 +181,8 @@ class Vn100(Device):
                 self.ascii_output = int(fields[0])
         elif register == 7:
             self.ascii_hz = int(fields[0])
+        elif register == 85:
+            self.filter = tuple(int(fields[place]) for place in range(len(FACTORY_FILTER)))
         elif register in (75, 76, 77):
             header = (
                 b"\xfa"
@@ -174,8 +195,7 @@ class Vn100(Device):
             self.outputs[register] = int(fields[0]), int(fields[1]), layout
         else:
             raise _Error(NO_REGISTER)
-        load = sum((layout.length if layout else YMR_BYTES) / period for period, layout in self._streams().values())
-        if load > baud / 10 or (self.refuse_binary and register == 75 and int(fields[0])):
+        if self._overloaded(baud) or (self.refuse_binary and register == 75 and int(fields[0])):
             self.ascii_output, self.ascii_hz, self.outputs = before
             raise _Error(commands.BAUD_TOO_LOW)
         return baud
