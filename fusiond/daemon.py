@@ -70,7 +70,9 @@ class Daemon:
         else:
             log.warning("imu.port is not set, so there will be no state")
         if gnss.port:
-            self._sessions["gnss"] = GnssSession(gnss.port, gnss.baud, gnss.rate, gnss.configure, self._inputs.gnss)
+            self._sessions["gnss"] = GnssSession(
+                gnss.port, gnss.baud, gnss.rate, gnss.configure, self._inputs.gnss, airborne=config.platform == "uav"
+            )
         self._health = HealthReporter(self._loop, self._inputs, self._sessions)
         self._saver: threading.Thread | None = None
         self._deaf = False

@@ -96,8 +96,8 @@ class HealthReporter:
 
     def _silence(self, name: str, sensor: SensorHealth) -> str:
         section = getattr(self._loop.config, LINK_OF.get(name, name))
-        if name == "gnss" and self._inputs and self._inputs.gnss.frames and not self._inputs.gnss.has_fix:
-            return "has no fix"
+        if name == "gnss" and self._inputs and (why := self._inputs.gnss.why_no_fix()):
+            return why
         if sensor.age is not None:
             return f"silent for {sensor.age:.0f} s"
         if sensor.drops:

@@ -5,9 +5,10 @@ import json
 import random
 from collections import Counter
 
+import numpy as np
 import pytest
 
-from fusiond_drivers.gnss import ubx
+from fusiond_drivers.gnss import nmea, ubx
 from fusiond_drivers.gnss.decoder import GnssDecoder
 from fusiond_drivers.gnss.framing import Framer as GnssFramer
 from fusiond_drivers.samples import ImuSample
@@ -68,16 +69,15 @@ def test_nmea_captures_decode_however_they_are_split(captures):
         for pieces in splits(path.read_bytes()):
             decoder = GnssDecoder()
             fixes = [fix for piece in pieces for fix in decoder.feed(piece, 0.0)] + decoder.feed(b"", 0.0, last=True)
-            assert len(fixes) == (
+            assert len(fixes) + decoder.drops["a fix from no satellites"] == (
                 wanted["gga_fix_epochs"] or facts.get("ubx_nav_pvt", {}).get("count") or wanted["rmc_status_a"]
             ), path
             for fix, gga in zip(
                 fixes[:1] + fixes[-1:], (wanted.get("first_gga_fix"), wanted.get("last_gga_fix")), strict=False
             ):
-                if gga:
-                    assert (fix.lat, fix.lon, fix.alt) == pytest.approx(
-                        (gga["lat"], gga["lon"], gga["alt_msl"]), abs=1e-8
-                    ), path
+                if gga and gga["sats"] != 0:
+                    assert (fix.lat, fix.lon) == pytest.approx((gga["lat"], gga["lon"]), abs=1e-8), path
+                    assert fix.alt == pytest.approx(gga["alt_msl"], abs=0.05 if "ubx_nav_pvt" in facts else 1e-8), path
                     assert (fix.quality, fix.time_of_day) == (
                         gga["quality"],
                         pytest.approx(seconds(gga["utc"]), abs=0.006),
@@ -113,13 +113,13 @@ def test_every_intact_sentence_and_nav_pvt_is_found(captures):
             assert len(ours) == wanted["count"]
             for fields, theirs in ((ours[0], wanted["first"]), (ours[-1], wanted["last"])):
                 assert (fields["lat"], fields["lon"]) == pytest.approx((theirs["lat"], theirs["lon"]), abs=1e-8)
+                assert fields["sigma_h"] * 2**0.5 * 1e3 == pytest.approx(theirs["hAcc"])
                 pairs = {
                     "alt": "hMSL",
                     "ellipsoid_height": "height",
                     "vn": "velN",
                     "ve": "velE",
                     "vd": "velD",
-                    "sigma_h": "hAcc",
                     "sigma_v": "vAcc",
                     "sigma_speed": "sAcc",
                 }
@@ -139,3 +139,17 @@ def test_decode_prints_a_line_a_sample_and_counts(captures, capfd):
         out, err = capfd.readouterr()
         assert sum(json.loads(line)["type"] == kind for line in out.splitlines()) == count
         assert "frames" in err
+
+
+def test_nav_pvt_gives_the_height_and_the_sigma_that_gst_gives(captures):
+    data = next(path for path, _ in captures["nmea"] if "f9r" in path.name).read_bytes()
+    frames = GnssFramer().feed(data, last=True)
+    stated = {
+        report.time_of_day: report.fields["sigma_h"]
+        for frame in frames
+        if frame[2:5] == "GST" and (report := nmea.parse(frame))
+    }
+    heights = dict(ubx.parse_pvt(frame.payload) for frame in frames if frame[0] == ubx.NAV_PVT)
+    fixes = [fix for fix in GnssDecoder().feed(data, 0.0, last=True) if fix.time_of_day in stated.keys() & heights]
+    assert np.median([fix.sigma_h / stated[fix.time_of_day] for fix in fixes]) == pytest.approx(1, abs=0.1)
+    assert [fix.alt for fix in fixes] == [heights[fix.time_of_day]["alt"] for fix in fixes]

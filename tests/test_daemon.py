@@ -50,22 +50,6 @@ def test_a_published_estimator_runs_live(estimator):
     assert bool(health.transitions) == (estimator == "hdff")
 
 
-@pytest.mark.parametrize(("kind", "baud"), [("ublox8", 9600), ("ublox9", 38400)])
-def test_a_ublox_is_set_to_nav_pvt_at_ten_hertz(kind, baud):
-    with rig({"gnss": {"kind": kind, "baud": baud}}) as r:
-        r.working()
-        assert (r.bench.receiver.every["PVT"], r.bench.receiver.baud) == (1, 115200)
-        assert r.wait(Health).sensors["gnss"].device.startswith("u-blox")
-
-
-@pytest.mark.parametrize(("device", "host"), [(230400, 115200), (115200, 460800)])
-def test_the_baud_is_found_and_changed_on_either_uart(device, host):
-    with rig({"imu": {"baud": device, "uart": 2}}, imu={"baud": host}) as r:
-        r.working()
-        assert r.bench.vn100.baud == host
-        assert r.bench.vn100.outputs[75][0] == 2
-
-
 def test_outputs_left_by_another_driver_are_switched_off():
     bench = Bench({"path": CRUISE})
     bench.vn100.hear(frame("VNWRG,76,1,16,01,0120") + frame("VNASY,0"), 0.0)

@@ -256,3 +256,56 @@ def test_a_repeated_packet_is_dropped_but_a_stopped_clock_costs_no_samples():
     assert [sample.t for k, data in enumerate(frozen) for sample in decoder.feed(data, 1 + 0.01 * k)] == pytest.approx(
         [1, 1.01, 1.02, 1.03]
     )
+
+
+def clock(second):
+    return f"1200{second:02}.00"
+
+
+def gns(second, modes="AANN"):
+    return frame(f"GNGNS,{clock(second)},4700.0000,N,00800.0000,W,{modes},13,0.9,100.0,50.0,,")
+
+
+def gll(second, status="A,A"):
+    return frame(f"GPGLL,4700.0000,N,00800.0000,W,{clock(second)},{status}")
+
+
+def test_gns_alone_gives_fixes_with_their_height_and_best_mode():
+    found = fixes(gns(0) + gns(1, "NN") + gns(2, "EE") + gns(3, "ARF"))
+    assert [(fix.alt, fix.sats, fix.quality) for fix in found] == [(100, 13, 1), (100, 13, 4)]
+
+
+def test_gll_alone_gives_fixes_without_a_height():
+    found = fixes(gll(0) + gll(1, "V,N") + gll(2, "A,E") + gll(3, "A"))
+    assert [(fix.lat, fix.alt, fix.time_of_day) for fix in found] == [(47, None, 43200), (47, None, 43203)]
+
+
+@pytest.mark.parametrize("every", [2, 5])
+@pytest.mark.parametrize("gga_first", [True, False])
+def test_a_gga_now_and_then_costs_no_fix_and_lends_its_quality(every, gga_first):
+    epochs = [[gga(clock(k), quality=4) * (k % every == 0), rmc(clock(k), mode="D")] for k in range(20)]
+    found = fixes(b"".join(b"".join(epoch if gga_first else epoch[::-1]) for epoch in epochs))
+    assert [fix.alt for fix in found] == [None if k % every else 1000 for k in range(20)]
+    assert {(fix.quality, fix.hdop) for fix in found} == {(4, 1.0)}
+
+
+def test_dead_reckoning_that_only_a_rare_gga_admits_is_refused_until_the_next():
+    data = b"".join(gga(clock(k), 6 if k == 3 else 1) * (k % 3 == 0) + rmc(clock(k), mode="") for k in range(8))
+    assert [fix.time_of_day - 43200 for fix in fixes(data)] == [0, 1, 2, 6, 7]
+
+
+def test_a_fix_from_no_satellites_is_refused_unless_the_receiver_never_counts_them():
+    def seconds_used(counts):
+        data = b"".join(gga(clock(k), rest=f"{count},1.0,1000.0,M,50.0,M,,") for k, count in enumerate(counts))
+        return [fix.time_of_day - 43200 for fix in fixes(data)]
+
+    assert seconds_used(["08"] + ["00"] * 30 + ["07"]) == [0, 31]
+    assert seconds_used(["00"] * 3) == []
+    assert seconds_used(["00"] * 14) == [11, 12, 13]
+    assert seconds_used([""] * 3) == [0, 1, 2]
+
+
+def test_ubx_without_nav_pvt_is_understood_and_named():
+    decoder = GnssDecoder()
+    assert decoder.feed(ubx.frame(b"\x01\x02", bytes(28)) * 3, 0.0) == []
+    assert (decoder.frames, decoder.why_no_fix()) == (3, "sends UBX without NAV-PVT, the one UBX message that is read")

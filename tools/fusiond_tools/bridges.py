@@ -95,7 +95,7 @@ def nmea(state: State | None) -> bytes:
         fix.hdop, fix.sats = max(sigma / RANGE_ERROR_M[1], 0.5), NOMINAL_SATELLITES
         if state.valid.velocity and state.velocity:
             fix.vn, fix.ve, fix.vd = state.velocity
-    made = sentences(fix, (state.utc if state else None) or time.time(), decimals=6)
+    made = sentences(fix, (state.utc if state else None) or time.time(), decimals=6, height_decimals=3)
     return b"".join(made.get(kind, b"") for kind in ("GGA", "RMC", "GST"))
 
 

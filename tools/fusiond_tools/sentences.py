@@ -19,7 +19,9 @@ def _angle(value: float, width: int, sides: str, decimals: int) -> str:
     return f"{int(whole):0{width}}{minutes:0{decimals + 3}.{decimals}f},{sides[value < 0]}"
 
 
-def sentences(fix: GnssFix | None, utc: float | None, decimals: int, talker: str = "GP") -> dict[str, bytes]:
+def sentences(
+    fix: GnssFix | None, utc: float | None, decimals: int, talker: str = "GP", height_decimals: int = 1
+) -> dict[str, bytes]:
     """By type. `decimals` is of the minutes of arc; no fix gives the sentences of a receiver that has none."""
     when = None if utc is None else datetime.datetime.fromtimestamp(round(utc, 3), datetime.UTC)
     clock, date = (f"{when:%H%M%S}.{when.microsecond // 1000:03}", f"{when:%d%m%y}") if when else ("", "")
@@ -40,7 +42,7 @@ def sentences(fix: GnssFix | None, utc: float | None, decimals: int, talker: str
         mode, hdop, sigma = MODES.get(fix.quality, "A"), _number(fix.hdop, 2), _number(fix.sigma_h, 2)
         separation = None if fix.ellipsoid_height is None or fix.alt is None else fix.ellipsoid_height - fix.alt
         bodies = {
-            "GGA": f"{clock},{place},{fix.quality},{fix.sats or ''},{hdop},{_number(fix.alt, decimals - 3)},M,{_number(separation, 1)},M,,",
+            "GGA": f"{clock},{place},{fix.quality},{fix.sats or ''},{hdop},{_number(fix.alt, height_decimals)},M,{_number(separation, 1)},M,,",
             "GSA": f"A,3{',' * 14}{hdop},{_number(fix.vdop, 2)}",
             "GSV": "1,1,04,02,60,045,45,05,45,135,42,12,30,225,39,25,15,315,36",
             "RMC": f"{clock},A,{place},{knots},{course},{date},,,{mode}",

@@ -12,8 +12,14 @@ from fusiond_drivers.gnss.nmea import Fields, Report
 from fusiond_drivers.samples import GnssFix, Sample
 
 DAY_S = 86400
+SLOWEST_PERIOD_S = 1.0  # between a receiver's epochs
 SAME_EPOCH_S = 0.015  # UBX and NMEA round one instant differently
-PRECEDENCE = ("VTG", "GSA", "RMC", "GST", "GGA", "PVT")  # a later one overrules an earlier
+PRECEDENCE = ("VTG", "GSA", "GLL", "RMC", "GST", "GNS", "GGA", "PVT")  # a later one overrules an earlier
+PLACING = {"GLL", "RMC", "GNS", "GGA", "PVT"}
+WITH_HEIGHT = {"GNS", "GGA", "PVT"}
+RATING = ("usable", "quality", "sats", "hdop", "vdop", "three_d", "sigma_h", "sigma_v")
+RATING_LASTS_S = 10.0  # the slowest that a receiver is usually set to send a sentence
+COUNTLESS_S = 10.0  # of fixes that all state no satellites: a receiver that coasts has given up by then
 SIGNALS_KEPT = 24  # about one cycle of GSV sentences
 _UNIX_DAY = datetime.date(1970, 1, 1).toordinal()
 
@@ -37,7 +43,11 @@ class GnssDecoder:
         self.clock = DeviceClock()
         self._epoch: _Epoch | None = None
         self._recent: deque[set[str]] = deque(maxlen=2)  # what the last epochs held, and so what the next will
-        self._epochs_without_gga = inf
+        self._ratings: dict[str, tuple[float, Fields]] = {}  # what each kind of report last said of the fix, and when
+        self._heights: deque[int] = deque(maxlen=2)  # the numbers of the last epochs that came with a height
+        self._counts_satellites = False
+        self._countless_since: float | None = None
+        self._other_ubx = False
         self._signals: deque[float] = deque(maxlen=SIGNALS_KEPT)
         self._utc: float | None = None
 
@@ -50,12 +60,20 @@ class GnssDecoder:
             self._release(fixes)
         return fixes
 
+    def why_no_fix(self) -> str | None:
+        if self._other_ubx and not self.epochs:
+            return "sends UBX without NAV-PVT, the one UBX message that is read"
+        return "has no fix" if self.frames and not self.has_fix else None
+
     def _report(self, frame: str | ubx.Frame) -> Report | None:
         if isinstance(frame, str) and frame.startswith("VN"):
             return None
         self.frames += 1
         if isinstance(frame, ubx.Frame) and frame.kind == ubx.NAV_PVT:
             return Report("PVT", *ubx.parse_pvt(frame.payload))
+        if isinstance(frame, ubx.Frame) and frame.kind.startswith(ubx.NAV):
+            self._other_ubx = True
+            return None
         if isinstance(frame, ubx.Frame) or frame.startswith("PMTK"):
             self.replies.append(frame)
             return None
@@ -70,48 +88,84 @@ class GnssDecoder:
         if kind == "GSV":
             self._signals += fields["signals"]
             return
-        if kind == "GGA":
-            self._epochs_without_gga = 0
         epoch = self._epoch
+        rmc_at = epoch.time_of_day if epoch and "RMC" in epoch.reports else -inf
+        if kind == "GLL" and (time_of_day is None or 0 <= time_of_day - rmc_at <= SLOWEST_PERIOD_S):
+            return  # the oldest form has no time, and an RMC says all that it does
         if time_of_day is None and kind not in ("GSA", "VTG"):
             self.has_fix = False
             return
         if time_of_day is not None and (epoch is None or abs(time_of_day - epoch.time_of_day) > SAME_EPOCH_S):
+            if epoch and self.epochs == 1 and kind in WITH_HEIGHT and not self._heights:
+                epoch.released = True  # listening began in the middle of it
             self._release(fixes)
             if epoch:
                 self._recent.append(set(epoch.reports))
             epoch = self._epoch = _Epoch(time_of_day, arrival)
             self.epochs += 1
-        if epoch:
-            epoch.reports.setdefault(kind, fields)
-            expected = set.intersection(*self._recent) if self._recent else set()
-            if expected & {"GGA", "RMC", "PVT"} and expected <= epoch.reports.keys():
+        if epoch and kind not in epoch.reports:
+            epoch.reports[kind] = fields
+            self._note_rating(kind, fields, epoch)
+            if self._complete(epoch):
                 self._release(fixes)
+
+    def _note_rating(self, kind: str, fields: Fields, epoch: _Epoch) -> None:
+        """A sentence that comes only now and then speaks for the fixes between, until another shows a change."""
+        rating = {name: fields[name] for name in RATING if name in fields}
+        _, before = self._ratings.get(kind, (0.0, rating))
+        if any(rating.get(name) != before.get(name) for name in ("usable", "quality")):
+            self._ratings = {other: kept for other, kept in self._ratings.items() if other in epoch.reports}
+        self._ratings[kind] = epoch.time_of_day, rating
+        if kind in WITH_HEIGHT and self.epochs not in self._heights:
+            self._heights.append(self.epochs)
+
+    def _complete(self, epoch: _Epoch) -> bool:
+        expected, heights = set.intersection(*self._recent) if self._recent else set(), self._heights
+        if not (expected & PLACING and expected <= epoch.reports.keys()):
+            return False
+        if len(heights) == 1 and self.epochs > heights[0]:  # how often they come is not known yet
+            return not self._lent(epoch).keys() & WITH_HEIGHT
+        return len(heights) < 2 or self.epochs != 2 * heights[1] - heights[0]
+
+    def _lent(self, epoch: _Epoch) -> dict[str, Fields]:
+        return {
+            kind: rating
+            for kind, (then, rating) in self._ratings.items()
+            if (epoch.time_of_day - then) % DAY_S <= RATING_LASTS_S
+        }
+
+    def _from_no_satellites(self, sats: int | None, time_of_day: float) -> bool:
+        self._counts_satellites |= bool(sats)
+        if sats != 0:
+            return False
+        if self._countless_since is None:
+            self._countless_since = time_of_day
+        return self._counts_satellites or (time_of_day - self._countless_since) % DAY_S <= COUNTLESS_S
 
     def _release(self, fixes: list[Sample]) -> None:
         epoch = self._epoch
         if epoch is None or epoch.released:
             return
         epoch.released = True
-        reports = epoch.reports
-        if "GGA" not in reports:
-            self._epochs_without_gga += 1
-            if "PVT" not in reports and self._epochs_without_gga < 2:
-                self.drops["epoch without its GGA"] += 1
-                return
+        if self.has_fix and list(self._heights) == [self.epochs - 2, self.epochs - 1]:
+            self.drops["epoch without its GGA"] += 1  # lost on the line, and it may have said that the fix was gone
+            return
+        reports = self._lent(epoch) | epoch.reports
         merged = {
             name: value for kind in PRECEDENCE for name, value in reports.get(kind, {}).items() if value is not None
         }
-        # In its high-precision mode, GGA has more digits than NAV-PVT.
-        merged |= {
-            name: value for name in ("lat", "lon", "alt") if (value := reports.get("GGA", {}).get(name)) is not None
-        }
+        # In its high-precision mode, GGA has more digits of latitude and longitude than NAV-PVT.
+        merged |= {name: value for name in ("lat", "lon") if (value := reports.get("GGA", {}).get(name)) is not None}
         self.has_fix = (
             all(report.get("usable", True) for report in reports.values()) and {"lat", "lon"} <= merged.keys()
         )
+        if self.has_fix and self._from_no_satellites(merged.get("sats"), epoch.time_of_day):
+            self.drops["a fix from no satellites"] += 1
+            self.has_fix = False
         if not self.has_fix:
             return
         merged.pop("usable", None)
+        merged["sats"] = merged.get("sats") or None
         utc = self._date_epoch(merged.pop("date", None), epoch.time_of_day)
         cn0 = sum(self._signals) / len(self._signals) if self._signals else None
         t = self.clock.to_host(epoch.time_of_day, epoch.arrival)

@@ -52,7 +52,7 @@ class Framer:
         if len(head) < 6:
             return None
         kind, size = head[2:4], int.from_bytes(head[4:], "little")
-        if size not in ubx.PAYLOAD_SIZES.get(kind, ()):
+        if size not in ubx.payload_sizes(kind):
             return 1
         end = at + 6 + size
         if end + 2 > len(buffer):

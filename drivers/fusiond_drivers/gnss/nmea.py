@@ -15,7 +15,7 @@ import pynmea2
 METRES_PER_SECOND_PER_KNOT = 1852 / 3600
 USABLE_QUALITIES = range(1, 6)  # 6 is dead reckoning, 7 manual and 8 simulated
 UNUSABLE_MODES = ("E", "M", "S", "N")
-MODE_QUALITIES = {"D": 2, "R": 4, "F": 5}
+MODE_QUALITIES = {"R": 4, "F": 5, "D": 2, "P": 1, "A": 1}  # the best first
 NO_FIX_DOP = 99.0
 RESTING_KNOTS = 0.5  # under this, a receiver that gives no course is standing still
 
@@ -88,18 +88,35 @@ def _velocity(knots_text: str, course_text: str) -> Fields:
     return {"vn": speed * cos(radians(course)), "ve": speed * sin(radians(course))}
 
 
+def _full_fix(field: Field, quality: int, hdop: str) -> Fields:
+    alt, separation, sats = _number(field("altitude")), _number(field("geo_sep")), field("num_sats")
+    return _place(field) | {
+        "quality": quality,
+        "sats": int(sats) if sats else None,
+        "hdop": _dop(hdop),
+        "alt": alt,
+        "ellipsoid_height": None if alt is None or separation is None else alt + separation,
+    }
+
+
 def _gga(field: Field) -> Fields:
     quality = int(field("gps_qual") or 0)
     if quality not in USABLE_QUALITIES:
         return {"usable": False}
-    alt, separation = _number(field("altitude")), _number(field("geo_sep"))
-    return _place(field) | {
-        "quality": quality,
-        "sats": int(field("num_sats") or 0) or None,
-        "hdop": _dop(field("horizontal_dil")),
-        "alt": alt,
-        "ellipsoid_height": None if alt is None or separation is None else alt + separation,
-    }
+    return _full_fix(field, quality, field("horizontal_dil"))
+
+
+def _gns(field: Field) -> Fields:
+    modes = field("mode_indicator")  # a letter for each constellation
+    quality = next((quality for mode, quality in MODE_QUALITIES.items() if mode in modes), None)
+    return _full_fix(field, quality, field("hdop")) if quality else {"usable": False}
+
+
+def _gll(field: Field) -> Fields:
+    mode = field("faa_mode")
+    if field("status") != "A" or mode in UNUSABLE_MODES:
+        return {"usable": False}
+    return _place(field) | {"quality": MODE_QUALITIES.get(mode, 1)}
 
 
 def _rmc(field: Field) -> Fields:
@@ -127,7 +144,7 @@ def _gsv(field: Field) -> Fields:
     return {"signals": [value for slot in range(1, 5) if (value := _number(field(f"snr_{slot}")))]}
 
 
-_PARSERS = {"GGA": _gga, "RMC": _rmc, "VTG": _vtg, "GSA": _gsa, "GST": _gst, "GSV": _gsv}
+_PARSERS = {"GGA": _gga, "GNS": _gns, "GLL": _gll, "RMC": _rmc, "VTG": _vtg, "GSA": _gsa, "GST": _gst, "GSV": _gsv}
 
 
 def parse(body: str) -> Report | None:

@@ -26,6 +26,7 @@ BYTES_A_FIX, BYTES_A_BARE_FIX = 350, 160  # with GSA, GST and some GSV; with GGA
 LINE_LOAD = 0.85  # of the line's capacity
 MTK_DONE, MTK_FASTEST_HZ, MTK_FASTEST_BAUD = "3", 10, 115200
 MTK_STARTED = "PMTK010,001"
+UBLOX_FULL_SKY_HZ = {"F9P": 5, "M9N": 8}  # any faster, and these leave satellites out
 
 
 def model_of(replies: Iterable[str | ubx.Frame]) -> str | None:
@@ -34,16 +35,19 @@ def model_of(replies: Iterable[str | ubx.Frame]) -> str | None:
         if isinstance(reply, str) and reply.startswith("PMTK705"):
             return f"MTK {reply[8:].partition(',')[0]}"
         if isinstance(reply, ubx.Frame) and reply.kind == ubx.MON_VER:
-            return "u-blox " + re.split(rb"[^ -~]", reply.payload[:30])[0].decode()
+            firmware, module = re.split(rb"[^ -~]", reply.payload[:30])[0], re.search(rb"MOD=([ -~]+)", reply.payload)
+            return " ".join(["u-blox", *([module[1].decode()] if module else []), firmware.decode()])
     return None
 
 
 class GnssSession(Session):
     kind = "gnss"
 
-    def __init__(self, port: str, baud: int, rate: int, configure: bool, decoder: GnssDecoder) -> None:
+    def __init__(self, port: str, baud: int, rate: int, configure: bool, decoder: GnssDecoder, airborne: bool) -> None:
         super().__init__(port, baud, rate, configure)
         self.decoder = decoder
+        # The models for cars and walkers smooth and clamp the motion, which is the filter's job.
+        self._dynamic_model = ubx.AIRBORNE_4G if airborne else ubx.PORTABLE
 
     def frames(self) -> int:
         return self.decoder.frames
@@ -113,7 +117,8 @@ class GnssSession(Session):
         room = LINE_LOAD * line.baud / 10
         rate = max(min(self.rate, fastest, int(room / BYTES_A_BARE_FIX)), 1)
         if rate < self.rate:
-            log.warning(f"gnss: at {line.baud} baud this receiver gives {rate} Hz, not {self.rate}")
+            cause = "is at its best at" if rate == fastest else f"has room at {line.baud} baud for"
+            log.warning(f"gnss: this receiver {cause} {rate} Hz, so it is not set to {self.rate}")
         return rate, rate * BYTES_A_FIX < room
 
     async def _tell_mtk(self, line: Line, command: str) -> bool:
@@ -154,10 +159,21 @@ class GnssSession(Session):
         return done in replies
 
     async def _configure_ublox(self, line: Line) -> None:
-        modern = await self._tell_ublox(line, ubx.set_values({ubx.KEY_STATIC_HOLD: 0}))
-        command = ubx.set_values({ubx.KEY_UART1_BAUD: self.baud}) if modern else ubx.legacy_baud(self.baud)
+        modern = await self._tell_ublox(
+            line, ubx.set_values({ubx.KEY_STATIC_HOLD: 0, ubx.KEY_DYNAMIC_MODEL: self._dynamic_model})
+        )
+        if modern:
+            await self._tell_ublox(line, ubx.set_values({ubx.KEY_HIGH_PRECISION: 1}))  # else GGA has steps of 2 cm
+            command = ubx.set_values({ubx.KEY_UART1_BAUD: self.baud})
+        else:
+            if not await self._tell_ublox(line, ubx.legacy_motion(self._dynamic_model)):
+                log.warning("gnss: it keeps its stored dynamic model and static hold")
+            await self._tell_ublox(line, ubx.Frame(ubx.CFG_PRT, b""))  # asks for the port that this is
+            ports = [each for each in self.decoder.replies if isinstance(each, ubx.Frame) and each.kind == ubx.CFG_PRT]
+            command = ubx.legacy_baud(self.baud, ports[0].payload if ports else None)
         await self._change_baud(line, ubx.frame(*command), self.baud)
-        rate, roomy = self._plan(line, self.rate)
+        fastest = next((hz for module, hz in UBLOX_FULL_SKY_HZ.items() if module in (self.device or "")), self.rate)
+        rate, roomy = self._plan(line, fastest)
         # NAV-PVT has all but HDOP and signal strength. GGA and RMC stay for a receiver too old to have it.
         every = {"PVT": int(roomy), "GGA": 1, "RMC": 1, "GSV": rate * roomy, "GSA": 0, "GLL": 0, "VTG": 0, "GST": 0}
         if modern:

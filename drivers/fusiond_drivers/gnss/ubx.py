@@ -3,15 +3,27 @@
 import datetime
 import struct
 from itertools import accumulate
+from math import sqrt
 from typing import Any, NamedTuple
 
 SYNC = b"\xb5\x62"
 NAV_PVT, ACK, NAK, MON_VER = b"\x01\x07", b"\x05\x01", b"\x05\x00", b"\x0a\x04"
-CFG_PRT, CFG_MSG, CFG_RATE, CFG_VALSET = b"\x06\x00", b"\x06\x01", b"\x06\x08", b"\x06\x8a"
-PAYLOAD_SIZES = {NAV_PVT: range(84, 101), ACK: range(2, 3), NAK: range(2, 3), MON_VER: range(40, 700)}
+CFG_PRT, CFG_MSG, CFG_RATE = b"\x06\x00", b"\x06\x01", b"\x06\x08"
+CFG_NAV5, CFG_VALSET = b"\x06\x24", b"\x06\x8a"
+NAV = b"\x01"  # the class of all navigation messages
+PAYLOAD_SIZES = {
+    NAV_PVT: range(84, 101),
+    ACK: range(2, 3),
+    NAK: range(2, 3),
+    MON_VER: range(40, 700),
+    CFG_PRT: range(20, 21),
+}
+OTHER_NAV_SIZES = range(4, 100)  # the small ones: a false header must not hold back the sentences behind it
 
 PVT = struct.Struct("<IHBBBBBBIiBBBBiiiiIIiiiiiIIHH")
 KEY_PERIOD_MS, KEY_UART1_BAUD, KEY_STATIC_HOLD = 0x30210001, 0x40520001, 0x20250038
+KEY_DYNAMIC_MODEL, KEY_HIGH_PRECISION = 0x20110021, 0x10930006
+PORTABLE, AIRBORNE_4G = 0, 8  # dynamic models
 # For each message on UART1: its class and id for CFG-MSG, and its key for CFG-VALSET.
 MESSAGES = {
     "PVT": (NAV_PVT, 0x20910007),
@@ -24,12 +36,19 @@ MESSAGES = {
     "GST": (b"\xf0\x07", 0x209100D4),
 }
 _RAM_LAYER = 1
-_UART1, _EIGHT_N_ONE, _UBX_NMEA_RTCM, _UBX_NMEA = 1, 0x08D0, 0x07, 0x03
+_PORT = struct.Struct("<4sIIHH4s")  # which one, its mode, its baud, the masks of its input and output, and flags
+_UBX, _NMEA, _RTCM2, _RTCM3 = 0x01, 0x02, 0x04, 0x20
+_USUAL_PORT = _PORT.pack(b"\1", 0x08D0, 0, _UBX | _NMEA | _RTCM2 | _RTCM3, _UBX | _NMEA, b"")  # UART1, 8N1
+_SETS_MODEL, _SETS_STATIC_HOLD = 0x01, 0x40
 
 
 class Frame(NamedTuple):
     kind: bytes
     payload: bytes
+
+
+def payload_sizes(kind: bytes) -> range:
+    return PAYLOAD_SIZES.get(kind, OTHER_NAV_SIZES if kind.startswith(NAV) else range(0))
 
 
 def checksum(body: bytes) -> bytes:
@@ -41,19 +60,26 @@ def frame(kind: bytes, payload: bytes = b"") -> bytes:
     return SYNC + body + checksum(body)
 
 
-def value_size(key: int) -> int:
-    return {2: 1, 3: 2, 4: 4}[key >> 28]
+def _value_size(key: int) -> int:
+    return {1: 1, 2: 1, 3: 2, 4: 4}[key >> 28]
 
 
 def set_values(values: dict[int, int]) -> Frame:
     pairs = b"".join(
-        key.to_bytes(4, "little") + value.to_bytes(value_size(key), "little") for key, value in values.items()
+        key.to_bytes(4, "little") + value.to_bytes(_value_size(key), "little") for key, value in values.items()
     )
     return Frame(CFG_VALSET, bytes((0, _RAM_LAYER, 0, 0)) + pairs)
 
 
-def legacy_baud(baud: int) -> Frame:
-    return Frame(CFG_PRT, struct.pack("<B3xIIHH4x", _UART1, _EIGHT_N_ONE, baud, _UBX_NMEA_RTCM, _UBX_NMEA))
+def legacy_baud(baud: int, present: bytes | None) -> Frame:
+    """The one message sets all of a port, so the rest is repeated from its `present` settings, where it told them."""
+    port, mode, _, inputs, outputs, flags = _PORT.unpack(present or _USUAL_PORT)
+    return Frame(CFG_PRT, _PORT.pack(port, mode, baud, inputs, outputs | _UBX, flags))
+
+
+def legacy_motion(model: int) -> Frame:
+    """Sets the dynamic model, and a static hold of zero."""
+    return Frame(CFG_NAV5, struct.pack("<HB33x", _SETS_MODEL | _SETS_STATIC_HOLD, model))
 
 
 def legacy_rate(period_ms: int) -> Frame:
@@ -73,7 +99,7 @@ def parse_pvt(payload: bytes) -> tuple[float, dict[str, Any]]:
         "vn": vn / 1e3,
         "ve": ve / 1e3,
         "vd": vd / 1e3 if kind != 2 else None,
-        "sigma_h": sigma_h / 1e3,
+        "sigma_h": sigma_h / 1e3 / sqrt(2),  # hAcc covers both axes
         "sigma_v": sigma_v / 1e3,
         "sigma_speed": sigma_speed / 1e3,
         "sats": sats,

@@ -27,8 +27,9 @@ from fusiond_tools.dataset import Dataset, metres_between
 from fusiond_tools.sim import faults, sensors
 from fusiond_tools.sim.facts import scenario_of_folder, settings_for
 from fusiond_tools.sim.publishers import TablePublisher
-from fusiond_tools.sim.receivers import Mtk3339, Ublox
+from fusiond_tools.sim.receivers import Mtk3339
 from fusiond_tools.sim.scenario import LINK_FAULTS, Fault, Scenario, load_scenario
+from fusiond_tools.sim.ublox import Ublox
 from fusiond_tools.sim.vn100 import Vn100
 
 LONGEST_NAP_S = 0.02  # how soon a scripted fault or a request to stop is noticed

@@ -1,8 +1,6 @@
-"""Simulated GNSS receivers: an MTK3339, and a u-blox of either generation. Each starts in the factory's state."""
+"""What all simulated GNSS receivers share, and an MTK3339. Each starts in the factory's state."""
 
-import datetime
 import re
-import struct
 from abc import abstractmethod
 from math import inf
 from pathlib import Path
@@ -10,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from fusiond.storage import tables
-from fusiond_drivers.gnss import ubx
 from fusiond_drivers.samples import GnssFix
 from fusiond_drivers.sentence import checksum, frame
 from fusiond_tools.dataset import Dataset
@@ -37,13 +34,14 @@ class Receiver(Device):
     def _messages(self, fix: GnssFix | None, utc: float) -> dict[str, bytes]: ...
 
     def power_on(self, t: float) -> None:
-        self.period, self._spoke_at = 1.0, t - 1.0
+        self.period, self._spoke_at, self._due = 1.0, t - 1.0, t
         self._row = int(self._table[:, 0].searchsorted(t))
 
     def speak(self, t: float) -> float:
         table, pace = self._table, max(self.period, self._table_period)
         while self._row < len(table) and (arrival := table[self._row, 0]) <= t:
-            if arrival - self._spoke_at > self.period - min(self.period, self._table_period) / 2:
+            if arrival > self._due - min(self.period, self._table_period) / 2:
+                self._due = max(self._due + self.period, arrival + self.period / 2)
                 row = [value if value == value else None for value in table[self._row].tolist()]
                 fix = (
                     None
@@ -119,67 +117,3 @@ class Mtk3339(Receiver):
         elif number == 300:
             self.solution_period = int(fields[0]) / 1000
         return 3 if number in (314, 220, 300, 386) else 1
-
-
-class Ublox(Receiver):
-    def power_on(self, t: float) -> None:
-        super().power_on(t)
-        self.every = {"PVT": 0, "RMC": 1, "VTG": 1, "GGA": 1, "GSA": 1, "GSV": 1, "GST": 0, "GLL": 0}
-
-    def _messages(self, fix: GnssFix | None, utc: float) -> dict[str, bytes]:
-        when = datetime.datetime.fromtimestamp(utc, datetime.UTC)
-        head = (0, when.year, when.month, when.day, when.hour, when.minute, when.second, 7, 0, when.microsecond * 1000)
-        body: tuple[int, ...] = (0,) * 19
-        if fix:
-            scaled = (fix.ellipsoid_height, fix.alt, fix.sigma_h, fix.sigma_v, fix.vn, fix.ve, fix.vd, 0, 0, 0.2)
-            body = (
-                3,
-                1,
-                0,
-                fix.sats or 0,
-                round(fix.lon * 1e7),
-                round(fix.lat * 1e7),
-                *(round((value or 0) * 1e3) for value in scaled),
-                0,
-                0,
-                0,
-            )
-        return sentences(fix, utc, 5, "GN") | {
-            "PVT": ubx.frame(ubx.NAV_PVT, ubx.PVT.pack(*head, *body).ljust(92, b"\0"))
-        }
-
-    def hear(self, data: bytes, t: float) -> None:
-        heard = self._heard[-1024:] + data
-        while (at := heard.find(ubx.SYNC)) >= 0:
-            end = at + 8 + int.from_bytes(heard[at + 4 : at + 6], "little")
-            if end > len(heard):
-                break
-            kind, payload = heard[at + 2 : at + 4], heard[at + 6 : end - 2]
-            if ubx.frame(kind, payload) == heard[at:end]:
-                self.commands.append(kind + payload)
-                self._obey(kind, payload, t)
-            heard = heard[end:]
-        self._heard = heard
-
-    def _obey(self, kind: bytes, payload: bytes, t: float) -> None:
-        modern = self._settings.kind == "ublox9"
-        if kind == ubx.MON_VER:
-            self.send(ubx.frame(kind, (b"EXT CORE 4.04" if modern else b"ROM CORE 3.01").ljust(40, b"\0")), t)
-            return
-        values: dict[int, int] = {}
-        if kind == ubx.CFG_VALSET and modern:
-            rest = payload[4:]
-            while rest:
-                key = int.from_bytes(rest[:4], "little")
-                end = 4 + ubx.value_size(key)
-                values[key], rest = int.from_bytes(rest[4:end], "little"), rest[end:]
-        elif kind == ubx.CFG_PRT:
-            values[ubx.KEY_UART1_BAUD] = struct.unpack_from("<I", payload, 8)[0]
-        elif kind == ubx.CFG_RATE:
-            values[ubx.KEY_PERIOD_MS] = struct.unpack_from("<H", payload)[0]
-        elif kind == ubx.CFG_MSG:
-            values = {key: payload[2] for identity, key in ubx.MESSAGES.values() if identity == payload[:2]}
-        self.send(ubx.frame(ubx.ACK if values else ubx.NAK, kind), t)
-        self.baud = values.get(ubx.KEY_UART1_BAUD, self.baud)
-        self.period = values.get(ubx.KEY_PERIOD_MS, self.period * 1000) / 1000
-        self.every = {name: values.get(ubx.MESSAGES[name][1], every) for name, every in self.every.items()}
