@@ -1,22 +1,31 @@
 """`make fuzz`: ten minutes of coverage-guided fuzzing for each parser. `python -m benchmarks.fuzz NAME` runs one."""
 
+import os
 import subprocess
 import sys
 import tempfile
 from binascii import crc_hqx
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from os import cpu_count
+from contextlib import redirect_stderr, suppress
+from io import StringIO
 from pathlib import Path
 
 import atheris
+import zstandard
 
-with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "pynmea2"]):
-    from fusiond import config
+with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "pynmea2", "mcap"]):
+    from mcap.data_stream import RecordBuilder
+    from mcap.records import Chunk
+    from mcap.stream_reader import StreamReader
+
+    from fusiond import config, logs
     from fusiond.errors import InputError
     from fusiond.intake import Intake
-    from fusiond.storage import tables
+    from fusiond.loop import FilterLoop
+    from fusiond.storage.calibration import CalibrationStore
+    from fusiond.storage.folder import Folder
+    from fusiond.storage.source import Source
     from fusiond_drivers.gnss import ubx
     from fusiond_drivers.gnss.decoder import GnssDecoder
     from fusiond_drivers.samples import ImuSample, Sample
@@ -24,7 +33,11 @@ with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "pynmea2"
     from fusiond_drivers.streams import StreamDecoder
     from fusiond_drivers.vectornav.decoder import VectorNavDecoder
 
-SECONDS = 600
+SECONDS = int(os.environ.get("FUZZ_SECONDS", 600))
+LONGEST_INPUT = 8000  # bytes: room for a recording's settings and its first chunk
+STORED = Path(__file__).parents[1] / "tests" / "stored"
+STORED_BYTES = (STORED / "recording-1.mcap").read_bytes()
+STORED_HEAD = STORED_BYTES[: STORED_BYTES.index(b"\4\0\0\0zstd") - 37]  # up to its first chunk
 
 
 def screen(samples: list[Sample]) -> None:
@@ -70,13 +83,42 @@ def table(data: bytes, folder: Path) -> None:
     for name in ("imu", "gnss"):
         (folder / f"{name}.csv").write_bytes(data)
     with suppress(InputError):
-        screen(list(tables.samples(folder)))
+        screen(list(Folder(folder).samples()))
 
 
 def configuration(data: bytes, folder: Path) -> None:
     (folder / "c.yaml").write_bytes(data)
     with suppress(InputError):
         config.load(folder / "c.yaml")
+
+
+def recording(data: bytes, folder: Path) -> None:
+    """Both as a file, and as the content of a chunk with no checksum, which a fuzzer would never get past."""
+    chunk = RecordBuilder()
+    Chunk("", data, 0, 0, 0, len(data)).write(chunk)
+    for content in (data, STORED_HEAD + chunk.end()):  # type: ignore[no-untyped-call]
+        (folder / "r.mcap").write_bytes(content)
+        with suppress(InputError), redirect_stderr(StringIO()):
+            source = Source(folder / "r.mcap")
+            screen([item for item in source.items("") if isinstance(item, Sample)])
+            assert source.recording
+            source.recording.last_health()
+
+
+def calibration(data: bytes, folder: Path) -> None:
+    """Whatever is accepted must also start a filter."""
+    (folder / "c.json").write_bytes(data)
+    loop = FilterLoop(config.Config(), lambda _: None, CalibrationStore(folder / "c.json", config.Config()).load())
+    for k in range(12):
+        loop.push(ImuSample(0.05 * k, (0.0, 0.0, 0.0), (0.0, 0.0, -9.8)))
+    for aside in folder.iterdir():
+        aside.unlink()
+
+
+def first_chunk() -> bytes:
+    with (STORED / "recording-1.mcap").open("rb") as stream:
+        chunk = next(each for each in StreamReader(stream, emit_chunks=True).records if isinstance(each, Chunk))
+    return zstandard.decompress(chunk.data, chunk.uncompressed_size)
 
 
 PARSERS: dict[str, tuple[Callable[[bytes, Path], None], list[bytes]]] = {
@@ -89,17 +131,25 @@ PARSERS: dict[str, tuple[Callable[[bytes, Path], None], list[bytes]]] = {
     ]),
     "messages": (messages, [b'pose {"t":1,"sent":1.1,"tracking":true,"map":2,"position":[1,2,3],"attitude":[1,0,0,0]}\nwheel {"t":1,"speed":2}']),
     "table": (table, [b"t,gx,gy,gz,ax,ay,az,lat,lon,sats\n0,0,0,0,0,0,-9.8,47,8,9\n0.01,1,0,0,0,0,-9.8,47,8,\n"]),
+    "recording": (recording, [STORED_BYTES[:LONGEST_INPUT], first_chunk()[:LONGEST_INPUT]]),
+    "calibration": (calibration, [(STORED / "calibration-1.json").read_bytes()]),
     "configuration": (configuration, [(Path(__file__).parents[1] / "config" / "rover.yaml").read_bytes(), b"date: 2026-01-01\ngate: 0.99\nmag: {soft_iron: [[1,0,0],[0,1,0],[0,0,1]]}"]),
 }  # fmt: skip
 
 
 def fuzz(name: str) -> None:
     parser, seeds = PARSERS[name]
+    logs.configure("error")
     with tempfile.TemporaryDirectory() as corpus, tempfile.TemporaryDirectory() as scratch:
         for number, seed in enumerate(seeds):
             Path(corpus, str(number)).write_bytes(seed)
         Path("out").mkdir(exist_ok=True)
-        flags = [f"-max_total_time={SECONDS}", "-max_len=1500", "-timeout=10", f"-artifact_prefix=out/{name}-"]
+        flags = [
+            f"-max_total_time={SECONDS}",
+            f"-max_len={max(1500, *map(len, seeds))}",
+            "-timeout=10",
+            f"-artifact_prefix=out/{name}-",
+        ]
         atheris.Setup([name, corpus, *flags], lambda data: parser(data, Path(scratch)))
         atheris.Fuzz()
 
@@ -115,5 +165,5 @@ def fuzz_apart(name: str) -> bool:
 if __name__ == "__main__":
     if sys.argv[1:]:
         fuzz(sys.argv[1])
-    with ThreadPoolExecutor(cpu_count()) as pool:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
         sys.exit(not all(list(pool.map(fuzz_apart, PARSERS))))

@@ -13,6 +13,20 @@ from fusiond.errors import InputError
 ESTIMATORS = ("robust", "mjls", "hdff", "ekf26")
 
 
+def add_source(parser: argparse.ArgumentParser) -> None:
+    """The flags that `Source.open` reads."""
+    parser.add_argument("path", type=Path, help="a recording, a folder of recordings, or a folder of tables")
+    parser.add_argument(
+        "--run", metavar="NUMBER", help="of a folder of recordings (default: the newest that is not empty)"
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="default: the recording's own, or what the folder's dataset.yaml says",
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="fusiond", description="A fault-tolerant navigation filter.")
     parser.add_argument("--version", action="version", version=f"fusiond {__version__}")
@@ -23,10 +37,7 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(action=action)
     summary = "run the filter over stored data, as fast as it goes"
     replay = commands.add_parser("replay", help=summary, description=summary)
-    replay.add_argument(
-        "path", type=Path, help="a folder of tables, a recording, or a folder of recordings (its newest)"
-    )
-    replay.add_argument("--config", type=Path, metavar="FILE", help="default: a recording's own, or the defaults")
+    add_source(replay)
     replay.add_argument("--estimator", choices=ESTIMATORS, help="in place of the configuration's")
     replay.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="gets a row for every IMU sample")
     replay.set_defaults(action=_replay)
@@ -53,21 +64,12 @@ def _check(options: argparse.Namespace) -> int:
 
 
 def _replay(options: argparse.Namespace) -> int:
-    import msgspec
+    from fusiond import replay
+    from fusiond.storage.source import Source
 
-    from fusiond import config, logs, replay
-
-    logs.configure()
     gc.freeze()  # the modules just loaded need not be scanned over and over
-    source = replay.Source(options.path)
-    settings = config.load(options.config) if options.config else source.config
-    if options.estimator:
-        settings = msgspec.structs.replace(settings, estimator=options.estimator)
-    loop = replay.replay(source, settings, options.out, [options.config] if options.config else [])
-    for name, tally in loop.intake.tallies.items():
-        if tally.received:
-            dropped = "".join(f"; {count} dropped: {reason}" for reason, count in tally.drops.items())
-            print(f"{name}: {tally.received} samples{dropped}", file=sys.stderr)
+    loop = replay.replay(Source.open(options), options.out)
+    print(*replay.account(loop), sep="\n", file=sys.stderr)
     return 0
 
 
@@ -81,6 +83,9 @@ def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) ->
     """Runs the chosen subcommand. Bad input gives a message and exit status 2."""
     options = parser.parse_args(arguments)
     action: Callable[[argparse.Namespace], int] = options.action
+    for name, value in vars(options).items():  # a shell leaves the ~ of --out=~/file alone
+        if isinstance(value, Path):
+            setattr(options, name, Path(os.path.expanduser(value)))
     try:
         return action(options)
     except InputError as error:
@@ -91,6 +96,9 @@ def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) ->
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except OSError as error:
+        print(f"{parser.prog}: {error.filename or options.command}: {error.strerror or error}", file=sys.stderr)
+        return 2
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -3,7 +3,9 @@
 import datetime
 import difflib
 import math
+import os
 import re
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
@@ -12,13 +14,14 @@ import yaml
 from msgspec import Meta, Struct
 
 from fusiond.errors import InputError
-from fusiond.files import read_lines
+from fusiond.files import read_text
 from fusiond.messages import DEFAULT_ENDPOINT
 from fusiond_drivers.samples import Quaternion, Triple
 from fusiond_drivers.vectornav import commands
 
 LONGEST_LATENCY_S = 1.2  # receivers reach 0.7 s; beyond this the output would be mostly prediction
 LONGEST_LEVER_ARM_M = 30.0  # a longer one was typed in centimetres or millimetres
+MOST_VALUES = 100_000  # in one YAML file
 QUATERNION_NORM_TOLERANCE = 0.02  # lets [0.71, 0, 0, 0.71] pass
 
 Platform = Literal["rover", "uav", "handheld"]
@@ -116,7 +119,18 @@ class Config(Section, frozen=True):
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which PyYAML would silently keep the last."""
+    """Refuses a repeated key, of which PyYAML would silently keep the last, and aliases that multiply."""
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        waiting = [node]
+        for _ in range(MOST_VALUES):
+            if not waiting:
+                return super().construct_document(node)
+            if isinstance(each := waiting.pop(), yaml.CollectionNode):
+                waiting += chain.from_iterable(each.value) if isinstance(each, yaml.MappingNode) else each.value
+            if len(waiting) > MOST_VALUES:
+                break
+        raise yaml.MarkedYAMLError(problem=f"its aliases expand to over {MOST_VALUES:,} values")
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -129,7 +143,7 @@ class _Loader(yaml.SafeLoader):
 
 def read_yaml(path: Path) -> Any:
     try:
-        return yaml.load("".join(read_lines(path)), _Loader)
+        return yaml.load(read_text(path), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}") from error
@@ -188,6 +202,10 @@ def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
             raise InputError(f"{prefix}{key}: write {value} with a decimal point and no thousands separator")
         elif isinstance(value, str) and "\ufffd" in value:
             raise InputError(f"{prefix}{key}: the value is not UTF-8; save the file as UTF-8")
+        elif isinstance(value, str) and "\0" in value:
+            raise InputError(f"{prefix}{key}: the value holds a NUL character")
+        elif isinstance(value, str) and (path := re.fullmatch("(ipc://)?(~.*)", value)):
+            value = (path[1] or "") + os.path.expanduser(path[2])
         checked[key] = value
     return checked
 

@@ -12,6 +12,9 @@ from typing import BinaryIO
 
 from fusiond.errors import InputError
 
+LONGEST_LINE = 100_000  # characters
+LONGEST_TEXT = 200_000  # characters: the longest scenario that PyYAML reads in about a second
+_GZIP = b"\x1f\x8b\x08"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,7 +23,7 @@ _MARKS = (
 )
 
 
-def _encoding(head: bytes) -> str:
+def encoding_of(head: bytes) -> str:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
@@ -29,14 +32,35 @@ def _encoding(head: bytes) -> str:
     return "utf-16-be" if head[:1] == b"\0" else "utf-8-sig"
 
 
-def read_lines(path: Path) -> Iterator[str]:
-    """The lines of a plain or gzipped file. A byte of some legacy code page becomes U+FFFD."""
+@contextmanager
+def read_bytes(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+    """A plain or a gzipped file."""
     try:
-        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as raw:
-            encoding = _encoding(raw.peek(4)[:4])
-            yield from io.TextIOWrapper(raw, encoding=encoding, errors="replace")
+        with path.open("rb") as raw:
+            yield gzip.GzipFile(fileobj=raw) if raw.peek(3).startswith(_GZIP) else raw
+    except BrokenPipeError:
+        raise
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """A byte of some legacy code page becomes U+FFFD."""
+    with read_bytes(path) as raw, io.TextIOWrapper(raw, encoding_of(raw.peek(4)[:4]), errors="replace") as text:
+        for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
+            if len(line) == LONGEST_LINE:
+                raise InputError(f"{path}, line {number}: it is over {LONGEST_LINE:,} characters long")
+            yield line
+
+
+def read_text(path: Path) -> str:
+    """A whole file of settings."""
+    text = io.StringIO()
+    for line in read_lines(path):
+        text.write(line)
+        if text.tell() > LONGEST_TEXT:
+            raise InputError(f"{path}: it is over {LONGEST_TEXT:,} characters long, which no settings are")
+    return text.getvalue()
 
 
 def make_folder(path: Path) -> None:
@@ -66,5 +90,7 @@ def write_whole(path: Path, inputs: Iterable[Path] = ()) -> Iterator[BinaryIO]:
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error

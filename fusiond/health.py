@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Mapping
 from math import isfinite, sqrt
 
+from fusiond.filter.earth import MAGNETIC_MODEL_YEARS
 from fusiond.filter.state import Block
 from fusiond.filter.trust import Status
 from fusiond.filter.vibration import ACCEL
-from fusiond.inputs import Inputs
+from fusiond.inputs import SHED, Inputs
 from fusiond.loop import FilterLoop
 from fusiond.messages import VERSION, Health, Origin, SensorHealth, Valid
 from fusiond_drivers.serial_link import Session
@@ -51,6 +52,11 @@ class HealthReporter:
         )
         if loop.estimator.cores:
             self._add_estimates(health)
+        date = loop.estimator.date
+        if date and date.year > MAGNETIC_MODEL_YEARS[1] and health.sensors["mag"].received:
+            health.warnings.append(
+                f"the magnetic model ended with {int(MAGNETIC_MODEL_YEARS[1])}, so north drifts; upgrade fusiond"
+            )
         self._t = now
         return health
 
@@ -58,6 +64,7 @@ class HealthReporter:
         tally, session = self._loop.intake.tallies[name], self._sessions.get(name)
         decoder = self._inputs.decoders.get(name) if self._inputs else None
         drops = tally.drops + decoder.drops if decoder else tally.drops
+        drops = drops + Counter({SHED: self._inputs.shed[name] if self._inputs else 0})
         sensor = SensorHealth(
             rate=(tally.received - self._received[name]) / (now - self._t)
             if self._t is not None and now > self._t

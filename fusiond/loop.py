@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Callable
 from math import inf, isfinite
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -25,6 +26,16 @@ LONGEST_IMU_GAP_S = 4.0  # after a longer one the attitude is anyone's guess, an
 BATCH_S = 0.02  # the filter takes IMU samples in runs this long, which spreads the cost of each visit
 EARLIEST_UTC = 1.2623e9  # 2010: an earlier date is a week rollover or a receiver's default clock
 LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged
+RELAPSE_S = 30.0  # a warm filter that diverges twice in this time is better off cold
+
+
+class ForgetCalibration(NamedTuple):
+    """The saved calibration has proved to be another IMU's."""
+
+    t: float
+
+
+Item = Sample | ForgetCalibration
 
 
 class FilterLoop:
@@ -38,10 +49,12 @@ class FilterLoop:
         self.config, self._publish, self._create = config, publish, create
         self.intake = Intake(config)
         self.queue = EventQueue(config.gnss.latency)
-        self.mode, self.resets = "initialising", 0
+        self.mode, self.resets, self.restarts = "initialising", 0, 0
         self.now = -inf  # the newest IMU sample's time
         self.origin: Chart | None = None
         self._calibration = calibration or {}
+        self.calibration_refuted = False  # the filter kept diverging under the one that it was given
+        self._diverged_at = -inf
         self._seq = 0
         self._utc_offset: float | None = None
         self._date = config.date
@@ -63,18 +76,17 @@ class FilterLoop:
     def depth(self) -> int:
         return len(self.queue) + len(self._predictor)
 
-    def push(self, sample: Sample) -> None:
+    def push(self, sample: Item) -> None:
         if isinstance(sample, ImuSample):
             if imu := self.intake.imu(sample):
                 self._on_imu(imu)
             else:
                 self._on_bad_imu(sample)
+        elif isinstance(sample, ForgetCalibration):
+            self._calibration = {}
+            self._restart("the saved calibration was another device's")
         elif aid := self.intake.aid(sample):
             self._on_aid(aid)
-
-    def forget_calibration(self) -> None:
-        self._calibration = {}
-        self._restart("the saved calibration was another device's")
 
     def _on_aid(self, sample: AidSample) -> None:
         t, tolerance = sample.t, TOLERANCE_S
@@ -144,6 +156,9 @@ class FilterLoop:
             if estimator.revision != self._revision:
                 self._take_estimate()
         except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
+            if self._calibration and self.now - self._diverged_at < RELAPSE_S:
+                self._calibration, self.calibration_refuted = {}, True
+            self._diverged_at = self.now
             self._restart(f"the filter diverged: {error}")
 
     def _take_estimate(self) -> None:
@@ -166,6 +181,7 @@ class FilterLoop:
             self._announce(core.resets.pop(0))
 
     def _restart(self, reason: str) -> None:
+        self.restarts += 1
         self._start()
         self._set_mode("initialising")
         self._announce(Reset("filter", [], reason))

@@ -79,6 +79,8 @@ class Health(Struct):
     loop_time: float | None = None
     loop_time_max: float | None = None
     recorder: str | None = None
+    backlog: float | None = None
+    warnings: list[str] = []
 
 
 class Event(Struct):

@@ -9,6 +9,7 @@ import zmq
 
 from fusiond.config import Publish
 from fusiond.errors import InputError
+from fusiond.files import read_text
 
 if TYPE_CHECKING:
     from zmq.auth.thread import ThreadAuthenticator
@@ -28,8 +29,9 @@ def read_key_pair(path: str) -> tuple[bytes, bytes]:
     from zmq.auth.certs import load_certificate
 
     try:
-        public, secret = load_certificate(Path(path))
-    except (OSError, ValueError) as error:
+        read_text(Path(path).expanduser())  # it is of a sane size
+        public, secret = load_certificate(Path(path).expanduser())
+    except (InputError, OSError, ValueError) as error:
         raise InputError(f"cannot read a CURVE key from {path}: {error}") from error
     if secret is None or len(secret) != 40:
         raise InputError(f"{path} holds no secret key; name the .key_secret file")

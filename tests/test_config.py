@@ -1,3 +1,4 @@
+from itertools import pairwise
 from pathlib import Path
 
 import msgspec
@@ -38,6 +39,11 @@ def test_an_empty_file_is_all_defaults(tmp_path):
         ("publish: {endpoint: 'localhost:5600'}", "publish.endpoint"),
         ("imu: {}\nimu: {}", "line 2: imu is given twice"),
         ("imu: [", "line 1"),
+        (
+            "a: &a [1, 1, 1]\n" + "".join(f"{n}: &{n} [{f'*{m}, ' * 9}]\n" for m, n in pairwise("abcdefghijk")),
+            "aliases expand",
+        ),
+        ("a: &a [*a]", "aliases expand"),
         ("- a", "must hold `key: value` pairs"),
     ],
 )

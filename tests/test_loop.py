@@ -115,3 +115,12 @@ def test_a_repeated_log_line_is_held_back_and_counted():
             continue
     assert len(shown) == REPEATS_SHOWN + 1
     assert shown[-1]["repeats_dropped"] == 100 - REPEATS_SHOWN
+
+
+def test_a_calibration_under_which_the_filter_keeps_diverging_is_dropped():
+    published = []
+    loop = FilterLoop(Config(), published.append, {"gyro_bias": [4.0, 0.0, 0.0]})
+    for sample in sensors.generate(scenario("gnss mag", path=streets(30))).samples():
+        loop.push(sample)
+    assert (loop.calibration_refuted, loop.restarts) == (True, 2)
+    assert published[-1].valid.global_

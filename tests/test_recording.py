@@ -2,23 +2,35 @@
 
 import errno
 import json
+import re
 import shutil
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from mcap.reader import make_reader
 
 from fusiond import config, replay
 from fusiond.cli import main
 from fusiond.client import Health, State
+from fusiond.errors import InputError
 from fusiond.storage import recorder
 from fusiond.storage.calibration import CalibrationStore
-from fusiond.storage.recording import Recording, parts_of
+from fusiond.storage.recording import Recording
+from fusiond.storage.runs import runs_in
+from fusiond.storage.source import Source
+from fusiond_tools.cli import main as fusionctl
 from live import rig
 
 STORED = Path(__file__).with_name("stored")
+
+
+def parts_of(folder):
+    return runs_in(folder)[-1].parts
 
 
 def replayed_rows(path, out, *more):
@@ -59,6 +71,11 @@ def test_after_sigkill_the_recording_opens_and_another_imus_calibration_was_set_
     assert replayed_rows(tmp_path, tmp_path / "out.csv")[: len(states)] == [
         replay.row(state.t, state) for state in states
     ]
+    assert fusionctl(["export", str(tmp_path), "--out", str(tmp_path / "out.tum")]) == 0
+    exported = {
+        float(line.split()[0]): float(line.split()[1]) for line in (tmp_path / "out.tum").read_text().splitlines()
+    }
+    assert exported[states[-1].t] == states[-1].position[0]
     assert (tmp_path / "calibration.json.rejected-1").read_bytes() == (STORED / "calibration-1.json").read_bytes()
 
 
@@ -144,6 +161,8 @@ def test_a_file_that_is_no_recording_is_refused(tmp_path, capsys):
         (lambda text: "[]", {}),
         (lambda text: text.replace('"format": 1', '"format": 2'), {}),
         (lambda text: text.replace('"gyro_bias": [', '"gyro_bias": [1e9,'), {}),
+        (lambda text: text.replace('"gyro_bias": [', '"gyro_bias": [4.0,'), {}),
+        (lambda text: text + " " * 300_000, {}),
         (lambda text: text, {"imu": {"rotation": [0, 1, 0, 0]}}),
     ],
 )
@@ -153,3 +172,71 @@ def test_a_damaged_or_foreign_calibration_is_set_aside(damage, settings, tmp_pat
     assert CalibrationStore(tmp_path / "c.json", config.parse(settings)).load() == {}
     assert [path.read_text() for path in tmp_path.iterdir()] == [text]
     assert not (tmp_path / "c.json").exists()
+
+
+STORED_BYTES = (STORED / "recording-1.mcap").read_bytes()
+CHUNKS = [found.start() - 37 for found in re.finditer(b"\4\0\0\0zstd", STORED_BYTES)]
+
+
+def read_back(data, folder):
+    (folder / "r.mcap").write_bytes(data)
+    recording = Recording([folder / "r.mcap"])
+    return list(recording.inputs()), list(recording.losses)
+
+
+@pytest.mark.parametrize("closed", [True, False])
+@pytest.mark.parametrize("place", [0, 3, 200])  # a chunk's kind, its length, and its data
+@pytest.mark.parametrize("number", [0, 3])  # the first also names the channels
+def test_a_damaged_chunk_costs_that_chunk_alone_and_the_loss_is_stated(number, place, closed, tmp_path):
+    whole = STORED_BYTES if closed else STORED_BYTES[: CHUNKS[7]]
+    spoiled = bytearray(whole)
+    spoiled[CHUNKS[number] + place] ^= 0x55
+    (before, _), (including, _), (everything, _) = (
+        read_back(data, tmp_path) for data in (whole[: CHUNKS[number]], whole[: CHUNKS[number + 1]], whole)
+    )
+    kept, losses = read_back(bytes(spoiled), tmp_path)
+    assert kept == before + everything[len(including) :]
+    assert re.search(r"is damaged: (0\.[345] s|its first \d+ bytes of data) are lost", losses[0])
+
+
+@given(st.lists(st.tuples(st.integers(0, CHUNKS[3]), st.binary(max_size=9), st.integers(0, 9)), max_size=4))
+def test_no_damage_gives_a_traceback_or_invents_input(tmp_path_factory, edits):
+    folder, data = tmp_path_factory.mktemp("damage"), bytearray(STORED_BYTES[: CHUNKS[4]])
+    true, _ = read_back(bytes(data), folder)
+    for at, new, replaced in edits:
+        data[at : at + replaced] = new
+    with suppress(InputError):
+        assert set(read_back(bytes(data), folder)[0]) <= set(true)
+        list(Source(folder / "r.mcap").items(""))
+
+
+@pytest.mark.parametrize("command", ["report r.html", "export t.tum", "calibrate c.yaml"])
+def test_a_tool_takes_another_configuration_for_a_recording(command, tmp_path, capsys):
+    (tmp_path / "given.yaml").write_text("platform: uav")
+    name, out = command.split()
+    status = fusionctl(
+        [name, str(STORED / "recording-1.mcap"), "--config", str(tmp_path / "given.yaml"), "--out", str(tmp_path / out)]
+    )
+    if name == "calibrate":  # the recording is too short to tell anything
+        assert "a wheel is fused on a rover only" in capsys.readouterr().out
+    else:
+        assert (status, (tmp_path / out).exists()) == (0, True)
+
+
+def test_a_folder_gives_its_newest_run_that_is_not_empty_and_says_so(tmp_path, capsys):
+    for run in (1, 2):
+        (tmp_path / f"fusiond-{run:06}-20260101T000000Z-0000.mcap").write_bytes(STORED_BYTES[: CHUNKS[2 * run]])
+    box = recorder.Recorder(config.Config(), tmp_path, {})
+    box.add("imu", b"noise at the wrong baud", 1)
+    box.close()
+    eventually(lambda: not box._thread.is_alive())
+    (tmp_path / "fusiond-000004-20260101T000000Z-0000.mcap").touch()
+    newest = replayed_rows(tmp_path, tmp_path / "out.csv")
+    assert re.search(
+        "passed over run 4.*\npassed over run 3.*\ntook run 2, started 2026-01-01", capsys.readouterr().err
+    )
+    assert 0 < len(replayed_rows(tmp_path, tmp_path / "out.csv", "--run", "1")) < len(newest)
+    assert main(["replay", str(tmp_path), "--run", "9", "--out", str(tmp_path / "out.csv")]) == 2
+    assert "it has 1, 2, 3, 4" in capsys.readouterr().err
+    assert fusionctl(["runs", str(tmp_path)]) == 0
+    assert ["no IMU" in line for line in capsys.readouterr().out.splitlines()[1:]] == [False, False, True, True]

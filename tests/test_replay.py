@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from drives import STREETS, scenario
+from fusiond import config
 from fusiond.cli import main
+from fusiond.storage.units import GyroUnit
 from fusiond_tools.sim import sensors
 
 
@@ -141,3 +143,85 @@ def test_an_input_is_never_written_over(tables, capsys):
     before = (tables / "truth.csv").read_bytes()
     assert replay(tables, tables / ".." / "tables" / "truth.csv") == 2
     assert (tables / "truth.csv").read_bytes() == before
+
+
+def test_a_header_or_a_row_may_state_the_units_and_other_ones_are_converted(clean, tables, tmp_path, capsys):
+    scale_columns(tables / "imu.csv", slice(1, 4), 180 / np.pi)
+    rewrite(tables / "imu.csv", lambda text: text.replace("gx,gy,gz,ax", "gx [deg/s],gy (°/s),gz[dps],ax [m/s^2]"))
+    rewrite(tables / "wheel.csv", lambda text: text.replace("speed\n", "speed\ns,m/s\n"))
+    assert replay(tables, tmp_path / "out.csv") == 0
+    assert "gx is converted from deg/s" in capsys.readouterr().err
+    ours, theirs = (np.genfromtxt(folder / "out.csv", delimiter=",", skip_header=1) for folder in (tmp_path, clean))
+    np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    rewrite(tables / "wheel.csv", lambda text: text.replace("s,m/s", "s,rpm"))
+    assert replay(tables, tmp_path / "out.csv") == 2
+    assert "speed is in 'rpm'" in capsys.readouterr().err
+
+
+def test_no_table_column_or_row_is_left_in_silence(clean, tables, tmp_path, capsys):
+    (tables / "gnss.csv").rename(tables / "gps.csv")
+    rewrite(tables / "gps.csv", lambda text: text.replace("lon,alt", "lon,altitude"))
+    rewrite(tables / "baro.csv", lambda text: text.replace("pressure", "pressure,celsius") + "12,\n")
+    (tables / "lidar.csv").write_text("t,range\n")
+    assert replay(tables, tmp_path / "out.csv") == 0
+    assert (tmp_path / "out.csv").read_bytes() == (clean / "out.csv").read_bytes()
+    said = capsys.readouterr().err
+    for words in (
+        "gps.csv (gnss): 110 rows",
+        "altitude is read as alt",
+        "ignored the columns celsius",
+        "1 row left out: no pressure",
+        "ignored lidar.csv",
+    ):
+        assert words in said
+
+
+def test_clocks_that_do_not_overlap_are_named(tables, tmp_path, capsys):
+    scale_columns(tables / "gnss.csv", 0, offset=500)
+    assert replay(tables, tmp_path / "out.csv") == 0
+    assert "from t = 500.1 to 511, and the IMU from 0 to 11: they do not overlap" in capsys.readouterr().err
+
+
+def test_dataset_yaml_counts_unless_a_configuration_is_given(clean, tables, tmp_path):
+    (tables / "dataset.yaml").write_text("gnss_lever_arm: [1, 0, 0]")
+    (tmp_path / "same.yaml").write_text("gnss: {lever_arm: [1, 0, 0]}")
+    (tmp_path / "none.yaml").touch()
+    replay(tables, tmp_path / "facts.csv")
+    for name in ("same", "none"):
+        replay(tables, tmp_path / f"{name}.csv", "--config", str(tmp_path / f"{name}.yaml"))
+    assert (tmp_path / "facts.csv").read_bytes() == (tmp_path / "same.csv").read_bytes()
+    assert (
+        (tmp_path / "facts.csv").read_bytes()
+        != (tmp_path / "none.csv").read_bytes()
+        == (clean / "out.csv").read_bytes()
+    )
+
+
+def test_an_endless_line_is_refused_unread(tables, tmp_path, capsys):
+    with (tables / "mag.csv").open("ab") as stream:
+        stream.truncate(200_000_000)
+    assert replay(tables, tmp_path / "out.csv") == 2
+    assert "mag.csv, line 553: it is over 100,000 characters long" in capsys.readouterr().err
+
+
+def test_a_tilde_is_the_home_folder(tables, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert main(["replay", "~/tables", "--out=~/home.csv"]) == 0
+    assert (tmp_path / "home.csv").exists()
+    assert config.parse({"record": {"directory": "~/box"}}).record.directory == f"{tmp_path}/box"
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["broad_02_undisturbed_slow_rotation_b", "euroc_v103_orbslam3", "px4_flapping_wing", "comma2k19", "rl_husky"],
+)
+def test_a_real_gyro_passes_in_radians_and_not_in_degrees(name, reference):
+    rows = np.loadtxt(reference / "recordings" / name / "imu.csv.gz", delimiter=",", skiprows=1)
+    verdicts = []
+    for factor in (1, 180 / np.pi):
+        unit = GyroUnit()
+        for row in (rows * [1, factor, factor, factor, 1, 1, 1]).tolist():
+            unit.add(row)
+        verdicts.append(unit.verdict([]))
+    assert verdicts[0] is None
+    assert verdicts[1] is not None

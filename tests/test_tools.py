@@ -1,6 +1,8 @@
 """The operator's tools, as a new user meets them, with other programs reading what they write."""
 
+import gzip
 import json
+import re
 import shutil
 import signal
 import socket
@@ -18,6 +20,7 @@ from fusiond import config
 from fusiond.client import Health, State, Subscriber
 from fusiond.filter.rotation import from_euler, multiply, normalised, rotate
 from fusiond.messages import Valid
+from fusiond_drivers.gnss import ubx
 from fusiond_tools import bridges, screen
 from fusiond_tools.attitudes import angle_between
 from fusiond_tools.cli import COMMANDS, main
@@ -94,12 +97,13 @@ def test_probe_writes_a_configuration_that_runs_records_and_reports(tmp_path, ca
     assert "VN-100T-CR" in (tmp_path / "r.html").read_text()
 
 
-def test_the_screen_shows_reasons_as_plain_text():
+def test_the_screen_shows_reasons_as_plain_text_and_a_failing_recorder():
     health = Drive("gnss mag", path=[{"seconds": 5}]).health[-1]
     health.sensors["gnss"].reason = "[bold]x\x1b[2J"
+    health.recorder = "the disk is full"
     console = Console(width=80, record=True)
     console.print(screen.render("here", None, health, []))
-    assert "[bold]x?[2J" in console.export_text()
+    assert re.search(r"\[bold]x\?\[2J.*recorder: the disk is full", console.export_text(), re.DOTALL)
 
 
 def test_calibrate_finds_every_error_and_writes_a_valid_configuration(drive, tmp_path, capsys):
@@ -226,3 +230,30 @@ def test_the_demo_runs_without_extras_and_ends_with_errors(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "fault: GNSS drops out" in done.stdout
     assert 0 < float(done.stdout.splitlines()[-1].split()[3]) < 6
+
+
+GGA = "$GPGGA,120000.00,4700.0000,N,00800.0000,E,1,08,3.3,100.0,M,50.0,M,,*68\r\n"
+
+
+@pytest.mark.parametrize(
+    "data", [GGA.encode("utf-16"), GGA.encode("utf-16-le"), gzip.compress(GGA.encode(), mtime=0), b"x\0" + GGA.encode()]
+)
+def test_decode_reads_a_log_however_it_was_saved(data, tmp_path, capfd):
+    (tmp_path / "log").write_bytes(data)
+    assert fusionctl("decode", tmp_path / "log") == 0
+    assert json.loads(capfd.readouterr().out)["alt"] == 100
+
+
+@pytest.mark.parametrize(
+    ("data", "words"), [(b"", "is empty"), (b"hello", "baud"), (ubx.frame(b"\1\2", bytes(28)), "without NAV-PVT")]
+)
+def test_decode_fails_on_a_file_with_nothing_in_it(data, words, tmp_path, capfd):
+    (tmp_path / "log").write_bytes(data)
+    assert fusionctl("decode", tmp_path / "log") == 2
+    assert words in capfd.readouterr().err
+
+
+def test_an_endless_scenario_is_refused_before_it_is_made(tmp_path, capsys):
+    (tmp_path / "s.yaml").write_text("path: [{seconds: 1000000000}]")
+    assert fusionctl("sim", tmp_path / "s.yaml") == 2
+    assert "shorten the path" in capsys.readouterr().err

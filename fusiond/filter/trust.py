@@ -51,6 +51,7 @@ class Status:
     innovation: float | None = None  # the last squared normalised innovation, an axis: about 1 when all is well
     fault_probability: float | None = None
     reason: str | None = None  # why the last sample was not fused
+    refusal: str | None = None  # why the last refused one was
     fused_at: float = -inf
 
     def accept(self, t: float, innovation: Innovation | None = None) -> None:
@@ -59,7 +60,7 @@ class Status:
             self.innovation = innovation.nis / len(innovation.residual)
 
     def refuse(self, reason: str) -> None:
-        self.refused, self.reason = self.refused + 1, reason
+        self.refused, self.reason, self.refusal = self.refused + 1, reason, reason
 
     def in_use(self, t: float) -> bool:
         return t - self.fused_at < RECENT_S

@@ -1,6 +1,5 @@
 """Keeps what the filter has learned, so that the next start is warm."""
 
-from math import isfinite
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,16 @@ from msgspec import Struct
 
 from fusiond.config import Config
 from fusiond.errors import InputError
-from fusiond.files import write_whole
+from fusiond.files import read_text, write_whole
 
 log = structlog.get_logger()
 
 FORMAT = 1
-LARGEST_VALUE = 10.0  # in any block's own unit; nothing learned comes near it
+LARGEST = {  # in each block's own unit: beyond it, the part does not work or the mounting is another
+    "gyro_bias": 0.3, "accel_bias": 2.5, "gyro_scale": 0.3, "accel_scale": 0.3, "hard_iron": 5.0, "wheel_scale": 0.9,
+    "mounting": 1.0, "camera_rotation": 1.0, "chassis": 10.0,
+}  # fmt: skip
+LARGEST_OTHER = 1.5  # s: the rest are latencies
 
 Learned = dict[str, list[float]]
 
@@ -27,7 +30,7 @@ class _File(Struct):
     learned: Learned
 
 
-def _setup(config: Config) -> dict[str, Any]:
+def setup_of(config: Config) -> dict[str, Any]:
     """The settings that the learned values are corrections to."""
     setup: dict[str, Any] = msgspec.json.decode(msgspec.json.encode({
         "platform": config.platform,
@@ -43,25 +46,29 @@ def _setup(config: Config) -> dict[str, Any]:
     return setup
 
 
+def possible(learned: Learned) -> bool:
+    return all(abs(value) < LARGEST.get(name, LARGEST_OTHER) for name, values in learned.items() for value in values)
+
+
 class CalibrationStore:
     def __init__(self, path: Path, config: Config) -> None:
-        self._path, self._setup = path, _setup(config)
+        self._path, self._setup = path, setup_of(config)
         self._device: str | None = None
 
     def load(self) -> Learned:
         try:
-            document = msgspec.json.decode(self._path.read_bytes())
+            if not self._path.exists():
+                return {}
+            document = msgspec.json.decode(read_text(self._path))
             if isinstance(document, dict) and document.get("format", FORMAT) != FORMAT:
                 raise ValueError(f"it has format {document['format']}, and this release reads {FORMAT}")
             stored = msgspec.convert(document, _File)
-            if not all(isfinite(v) and abs(v) < LARGEST_VALUE for values in stored.learned.values() for v in values):
+            if not possible(stored.learned):
                 raise ValueError("it holds an impossible value")
             if changed := [key for key, value in stored.setup.items() if self._setup.get(key, value) != value]:
                 raise ValueError(f"it was learned with another {', '.join(changed)}")
-        except FileNotFoundError:
-            return {}
-        except (OSError, ValueError, msgspec.MsgspecError, RecursionError) as error:
-            self._set_aside(str(error))
+        except (InputError, OSError, ValueError, msgspec.MsgspecError, RecursionError) as error:
+            self.set_aside(str(error))
             return {}
         self._device = stored.device
         log.info("calibration: starting warm", file=str(self._path))
@@ -71,12 +78,12 @@ class CalibrationStore:
         """Checks the IMU's serial number, once it is known, against the one that the values were learned on."""
         known, self._device = self._device, device or self._device
         if known and device and known != device:
-            self._set_aside(f"it is from IMU {known}, and this is {device}")
+            self.set_aside(f"it is from IMU {known}, and this is {device}")
             return False
         return True
 
     def save(self, learned: Learned) -> None:
-        if not learned:
+        if not (learned and possible(learned)):
             return
         try:
             with write_whole(self._path) as stream:
@@ -86,7 +93,7 @@ class CalibrationStore:
         except InputError as error:
             log.warning(f"calibration: {error}")
 
-    def _set_aside(self, cause: str) -> None:
+    def set_aside(self, cause: str) -> None:
         number = 1
         while (aside := self._path.with_name(f"{self._path.name}.rejected-{number}")).exists():
             number += 1

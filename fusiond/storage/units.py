@@ -1,69 +1,133 @@
-"""Refuses tables whose values can only be in other units. Medians keep a few bad samples from deciding."""
+"""Judges a table's units by its values over the whole file. What can only be in other units is refused."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice, pairwise
-from math import hypot
-from pathlib import Path
+from bisect import bisect
+from collections.abc import Sequence
+from itertools import pairwise
+from math import atan2, cos, hypot, isfinite, pi, radians
+from operator import itemgetter
 from statistics import median
-from typing import Any
 
-from fusiond.errors import InputError
+from fusiond.filter import strapdown
+from fusiond.filter.earth import STANDARD_GRAVITY
+from fusiond.filter.rotation import wrap
+from fusiond.storage.tables import Row
 
-Row = Sequence[Any]  # floats; None in an optional column that is empty
-
-BLOCK_ROWS = 200
+DEGREE = pi / 180
+METRES_A_DEGREE = 111e3
+WINDOW_S = 4.0  # long enough for accelerations to average out, and too short for a gyro's bias to matter
+LONGEST_STEP_S = 0.25  # a window does not span a gap
+LOST_SHARE = 0.06  # of the mean force: a gyro that loses this much has tumbled, which takes a bias of 17 deg/s
+DOUBTFUL_SHARE = 0.1  # of the windows with any turning: a crash spoils fewer
+SURE_SHARE = 0.3  # likewise: a fault of the gyro's is over sooner
 WIDEST_GYRO_RANGE = 70.0  # rad/s: 4000 deg/s
-IMPOSSIBLE_TILTING = 0.6  # rad/s, held while gravity stays put; a banked turn shows less, and pulls more than 1 g
-IMPOSSIBLE_SPIN = 7.0  # rad/s, held with no centripetal force
-STEADY_FORCE = 1.5  # m/s^2 of wander, and of excess over 1 g
-SHORTEST_BLOCK_S = 0.5
+FASTEST_SPIN = 7.0  # rad/s: hardly anything holds a turn a second
+COURSE_SPEED = 1.0  # m/s: slower, a consumer receiver's course is noise
+CLEAR_TURN = 0.3  # rad of course in a window
+FEWEST_TURNS = 2  # one may be a jump of the fixes
 
 
-def check(path: Path, name: str, head: list[tuple[int, Row]]) -> None:
-    table = [row for _, row in head]
+def impossible(name: str, rows: Sequence[Row], step: float) -> str | None:
+    """`rows` are spread over the table, and `step` is its usual one in time."""
 
     def size(columns: slice) -> float:
-        return median(hypot(*row[columns]) for row in table)
+        return median([size for row in rows if (size := hypot(*row[columns]))] or [0.0])
 
-    step = median([b[0] - a[0] for a, b in pairwise(table) if b[0] != a[0]] or [0.0])
-    problem = None
-    if abs(table[0][0]) > 1e11 or (name == "imu" and step >= 0.9):
-        problem = f"t starts at {table[0][0]:g} in steps of {step:g}; it must be in seconds, not milli-, micro- or nanoseconds"
-    elif name == "imu" and not 3 < (force := size(slice(4, 7))) < 100:
-        problem = (
+    if abs(rows[0][0]) > 1e11 or (name == "imu" and step >= 0.9):
+        return (
+            f"t starts at {rows[0][0]:g} in steps of {step:g}; it must be in seconds, not milli-, micro- or nanoseconds"
+        )
+    if name == "imu" and not 3 < (force := size(slice(4, 7))) < 100:
+        return (
             f"the specific force is about {force:.3g}; it must be in m/s^2 with gravity in it (9.8 at rest), not in g"
         )
-    elif name == "mag" and (strength := size(slice(1, 4))) and not 0.005 < strength < 8:
-        problem = f"the field is about {strength:.3g}; it must be in gauss (about 0.5), not microtesla or tesla"
-    elif name == "baro" and 0 < (pressure := size(slice(1, 2))) < 2000:
-        problem = f"the pressure is about {pressure:.4g}; it must be in pascals (about 101325), not hPa or kPa"
-    elif name == "gnss" and (size(slice(1, 2)) > 90 or size(slice(2, 3)) > 180):
-        problem = "lat and lon must be in decimal degrees, in that order"
-    if problem:
-        raise InputError(f"{path}, line {head[0][0]}: {problem}")
+    if name == "mag" and (strength := size(slice(1, 4))) and not 0.005 < strength < 8:
+        return f"the field is about {strength:.3g}; it must be in gauss (about 0.5), not microtesla or tesla"
+    if name == "baro" and 0 < (pressure := size(slice(1, 2))) < 2000:
+        return f"the pressure is about {pressure:.4g}; it must be in pascals (about 101325), not hPa or kPa"
+    if name == "gnss" and (size(slice(1, 2)) > 90 or size(slice(2, 3)) > 180):
+        return "lat and lon must be in decimal degrees, in that order"
+    return None
 
 
-def gyro_in_radians(path: Path, rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[int, Row]]:
-    """Passes the rows on. A gyro in degrees may not show until the vehicle first turns, so all of them are watched."""
-    while block := list(islice(rows, BLOCK_ROWS)):
-        if hypot(*block[len(block) // 2][1][1:4]) > IMPOSSIBLE_TILTING and _turns_too_much([row for _, row in block]):
-            raise InputError(
-                f"{path}, line {block[0][0]}: the gyro shows far more turning than the accelerometer does; "
-                "it must be in rad/s, not deg/s"
+def _mean_force(window: list[Row], unit: float) -> float:
+    """In axes that the gyro holds still. With the right unit, that is gravity; with too large a one, it tumbles."""
+    motion = strapdown.AT_REST
+    for before, (t, gx, gy, gz, ax, ay, az) in pairwise(window):
+        motion = strapdown.step(motion, (gx * unit, gy * unit, gz * unit), (ax, ay, az), 0.0, t - before[0])
+    return hypot(*motion[1]) / float(window[-1][0] - window[0][0])
+
+
+def _course(fixes: Sequence[Row], t: float) -> float | None:
+    first, last = bisect(fixes, t - 1, key=itemgetter(0)) - 1, bisect(fixes, t + 1, key=itemgetter(0))
+    if first < 0 or last >= len(fixes) or fixes[last][0] - fixes[first][0] > 2 * WINDOW_S:
+        return None
+    a, b = fixes[first], fixes[last]
+    north, east = (b[1] - a[1]) * METRES_A_DEGREE, (b[2] - a[2]) * METRES_A_DEGREE * cos(radians(min(abs(a[1]), 90)))
+    return atan2(east, north) if hypot(north, east) > COURSE_SPEED * (b[0] - a[0]) else None
+
+
+class GyroUnit:
+    """Whether a gyro is in rad/s or in deg/s: against gravity, and for turns about the vertical, against the fixes."""
+
+    def __init__(self) -> None:
+        self._window: list[Row] = []
+        self._turns: list[tuple[float, float, float]] = []  # each window's start, end, and turn about the vertical
+        self._spun_at: list[float] = []
+        self._turning = self._tumbling = 0
+
+    def add(self, row: Row) -> None:
+        window = self._window
+        if window and not 0 <= row[0] - window[-1][0] < LONGEST_STEP_S:
+            self._close()
+        if isfinite(hypot(*row[1:])):
+            window.append(row)
+            if row[0] - window[0][0] > WINDOW_S:
+                self._close()
+
+    def _close(self) -> None:
+        window = self._window[:]
+        self._window.clear()
+        duration = window[-1][0] - window[0][0] if window else 0.0
+        if duration < WINDOW_S / 4:
+            return
+        gx, gy, gz, ax, ay, az = (sum(column) / len(window) for column in list(zip(*window, strict=True))[1:])
+        spin = -(gx * ax + gy * ay + gz * az) / (hypot(ax, ay, az) or 1.0)
+        self._turns.append((window[0][0], window[-1][0], spin * duration))
+        rates = [hypot(*row[1:4]) for row in window]
+        if len(set(rates)) < len(window) / 10 or sum(rates) / len(window) * duration < LOST_SHARE**0.5:
+            return  # stuck or saturated, which the filter deals with; or too still to tumble
+        self._turning += 1
+        if abs(spin) > FASTEST_SPIN:
+            self._spun_at.append(window[0][0] + duration / 2)
+        self._tumbling += median(rates) > WIDEST_GYRO_RANGE or (
+            (kept := _mean_force(window, 1.0)) < (1 - LOST_SHARE) * STANDARD_GRAVITY
+            and kept < (1 - LOST_SHARE) * _mean_force(window, DEGREE)
+        )
+
+    def verdict(self, fixes: Sequence[Row]) -> tuple[bool, str] | None:
+        """If it seems to be in deg/s: whether that is sure, and the evidence."""
+        self._close()
+        windows = self._turning
+        ratios = [
+            turn / turned
+            for start, end, turn in self._turns
+            if (before := _course(fixes, start)) is not None
+            and (after := _course(fixes, end)) is not None
+            and abs(turned := wrap(after - before)) > CLEAR_TURN
+        ]
+        travelling = sum(_course(fixes, t) is not None for t in self._spun_at)
+        if len(ratios) >= FEWEST_TURNS and (ratio := median(ratios)) > 0.3 / DEGREE:
+            return True, f"the gyro turns {ratio:.0f} times as far as the fixes do"
+        if self._tumbling > DOUBTFUL_SHARE * windows:
+            sure = self._tumbling > max(SURE_SHARE * windows, 1)
+            return (
+                sure,
+                f"the gyro shows far more turning than gravity does, in {self._tumbling} of {windows} spans of {WINDOW_S:g} s",
             )
-        yield from block
-
-
-def _turns_too_much(table: list[Row]) -> bool:
-    if len({row[1] for row in table}) < len(table) / 10:
-        return False  # stuck or saturated, which the filter deals with
-    if median(hypot(*row[1:4]) for row in table) > WIDEST_GYRO_RANGE:
-        return True
-    gx, gy, gz, x, y, z = (median(row[axis] for row in table) for axis in range(1, 7))
-    force, wander = hypot(x, y, z), median(hypot(row[4] - x, row[5] - y, row[6] - z) for row in table)
-    if not (
-        wander < STEADY_FORCE and abs(force - 9.8) < STEADY_FORCE and table[-1][0] - table[0][0] > SHORTEST_BLOCK_S
-    ):
-        return False
-    tilting = hypot(gy * z - gz * y, gz * x - gx * z, gx * y - gy * x) / force
-    return tilting > IMPOSSIBLE_TILTING or hypot(gx, gy, gz) > IMPOSSIBLE_SPIN
+        if len(self._spun_at) > DOUBTFUL_SHARE * windows:
+            sure = travelling > max(SURE_SHARE * windows, 1)  # a turntable spins so, but goes nowhere
+            return (
+                sure,
+                f"the gyro holds over a turn a second, in {len(self._spun_at)} of {windows} spans of {WINDOW_S:g} s",
+            )
+        return None

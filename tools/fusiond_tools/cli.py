@@ -2,7 +2,10 @@
 
 import argparse
 import importlib
+import re
+import shlex
 import sys
+from importlib.metadata import requires
 
 from fusiond import __version__
 from fusiond.cli import pin_blas, run_command
@@ -10,10 +13,12 @@ from fusiond.cli import pin_blas, run_command
 COMMANDS = {
     "demo": "run the daemon against the simulator for a minute, through three faults",
     "probe": "find the sensors, and write a configuration",
+    "install": "set the daemon up as a service, upgrade it, or undo that",
     "watch": "show a running daemon's state and health",
     "calibrate": "find calibration values in a recording",
     "report": "describe a recording in one HTML page",
     "export": "write a recording's track as TUM, GPX or KML",
+    "runs": "list the runs in a folder of recordings",
     "bridge": "pass the state on as MAVLink or NMEA",
     "sim": "present simulated sensors on serial ports, or write them as tables",
     "decode": "turn a device's raw bytes into JSON lines",
@@ -42,5 +47,12 @@ def main(arguments: list[str] | None = None) -> int:
         extra = EXTRA_OF.get((error.name or "").partition(".")[0])
         if extra is None:
             raise
-        print(f"fusionctl: this needs {error.name}; from the checkout, run: pip install '.[{extra}]'", file=sys.stderr)
+        needs = " ".join(
+            shlex.quote(each.partition(";")[0].strip())
+            for each in requires("fusiond") or ()
+            if re.search(rf"extra == .{extra}.", each)
+        )
+        print(f"fusionctl: this needs the {extra} extra; run: {sys.executable} -m pip install {needs}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:  # while the command was being loaded
+        return 130

@@ -1,4 +1,4 @@
-"""Sensor tables in memory, with the columns of `fusiond.tables`. NaN is an empty cell."""
+"""Sensor tables in memory, with the columns of `fusiond.storage.header`. NaN is an empty cell."""
 
 import heapq
 from collections.abc import Iterator
@@ -13,22 +13,24 @@ from fusiond.files import make_folder, write_whole
 from fusiond.filter.earth import metres_per_degree
 from fusiond.filter.rotation import Array
 from fusiond.storage import tables
+from fusiond.storage.folder import Folder, files, find
+from fusiond.storage.header import COLUMNS
 from fusiond_drivers.samples import Sample
 
 ROWS_AT_ONCE = 10_000
 
 
 def columns(name: str) -> list[str]:
-    return " ".join(tables.COLUMNS[name]).split()
+    return " ".join(COLUMNS[name]).split()
 
 
 def read_table(path: Path, name: str) -> Array:
-    return np.array([row for _, row in tables.rows(path, name)], dtype=float).reshape(-1, len(columns(name)))
+    return np.array(list(tables.Table(path, name)), dtype=float).reshape(-1, len(columns(name)))
 
 
 def read_truth(folder: Path) -> Array | None:
     """An autopilot's own estimate stands in where there is no truth."""
-    path = (tables.find(folder, "truth") or tables.find(folder, "reference")) if folder.is_dir() else None
+    path = (find(folder, "truth") or find(folder, "reference")) if folder.is_dir() else None
     return read_table(path, "truth") if path else None
 
 
@@ -54,8 +56,7 @@ class Dataset:
 
     @classmethod
     def read(cls, folder: Path) -> "Dataset":
-        tables.samples(folder)  # for its checks of units and clocks
-        found = {name: read_table(path, name) for name in tables.SAMPLE_OF_ROW if (path := tables.find(folder, name))}
+        found = {name: read_table(table.path, name) for name, table in Folder(folder).tables.items()}
         truth = read_truth(folder)
         return cls(
             {name: table for name, table in (found | ({} if truth is None else {"truth": truth})).items() if len(table)}
@@ -69,14 +70,14 @@ class Dataset:
 
     def samples(self) -> Iterator[Sample]:
         def stream(name: str) -> Iterator[Sample]:
-            make, required = tables.SAMPLE_OF_ROW[name], len(tables.COLUMNS[name][0].split())
+            make, required = tables.SAMPLE_OF_ROW[name], len(COLUMNS[name][0].split())
             for row in self._rows(name):
                 yield make(row[:required] + [value if value == value else None for value in row[required:]])
 
         return heapq.merge(*(stream(name) for name in tables.SAMPLE_OF_ROW if name in self.tables), key=attrgetter("t"))
 
     def write(self, folder: Path) -> None:
-        if folder.exists() and (not folder.is_dir() or tables.files(folder)):
+        if folder.exists() and (not folder.is_dir() or files(folder)):
             raise InputError(f"{folder} already holds data; name a new folder")
         make_folder(folder)
         for name in self.tables:

@@ -3,19 +3,14 @@
 import argparse
 import signal
 from math import inf
-from pathlib import Path
 from typing import Any
 
 import zmq
 
-from fusiond import config, logs
 from fusiond.client import M, Subscriber
-from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.messages import DEFAULT_ENDPOINT
 from fusiond.publisher import read_key_pair
-from fusiond.replay import Source
-from fusiond_tools.sim.facts import scenario_of_folder, settings_for
 
 POSE_ENDPOINT, WHEEL_ENDPOINT = "tcp://127.0.0.1:5601", "tcp://127.0.0.1:5602"
 
@@ -29,29 +24,6 @@ def positive(text: str) -> float:
 def stop_on_sigterm() -> None:
     """Ends the command as Ctrl-C does, so that it cleans up."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-
-
-def add_source(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "path", type=Path, help="a recording, a folder of recordings (its newest), or a folder of tables"
-    )
-    parser.add_argument(
-        "--config",
-        type=Path,
-        metavar="FILE",
-        help="default: the recording's own, or what the folder's dataset.yaml says",
-    )
-
-
-def open_source(options: argparse.Namespace) -> tuple[Source, Config]:
-    logs.configure("warning")
-    source = Source(options.path)
-    if options.config:
-        source.files.append(options.config)
-        return source, config.load(options.config)
-    if (options.path / "dataset.yaml").is_file():
-        return source, config.parse(settings_for(scenario_of_folder(options.path)))
-    return source, source.config
 
 
 def add_subscription(parser: argparse.ArgumentParser) -> None:

@@ -62,7 +62,8 @@ def render(endpoint: str, state: State | None, health: Health | None, events: li
     if state:
         parts.append(_estimate(state))
     if health:
-        parts += ["", _sensors(health), ""]
+        recorder = [] if health.recorder in (None, "recording") else [f"recorder: {health.recorder}"]
+        parts += ["", _sensors(health), "", *(_plain(each, "bold red") for each in recorder + health.warnings)]
     for event in events:
         what = f"mode {event.mode}" if event.kind == "mode" else f"{event.quantity} reset: {event.reason}"
         parts.append(_plain(f"{max(newest.t - event.t, 0):5.0f} s ago  {what}", "dim"))

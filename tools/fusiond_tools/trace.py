@@ -9,7 +9,7 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.filter.rotation import Array
 from fusiond.health import HealthReporter
-from fusiond.loop import FilterLoop
+from fusiond.loop import FilterLoop, Item
 from fusiond.messages import Event, Health, State
 from fusiond_drivers.samples import ImuSample, Sample
 from fusiond_tools import attitudes
@@ -24,7 +24,7 @@ class Trace:
     """NaN is unknown. `valid` has the columns attitude, heading, velocity, position and global."""
 
     def __init__(
-        self, samples: Iterable[Sample], make_loop: Callable[[Callable[[State | Event], None]], FilterLoop]
+        self, samples: Iterable[Item], make_loop: Callable[[Callable[[State | Event], None]], FilterLoop]
     ) -> None:
         self.events: list[Event] = []
         self.health: list[Health] = []  # one a second

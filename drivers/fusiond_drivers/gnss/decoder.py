@@ -21,6 +21,7 @@ RATING = ("usable", "quality", "sats", "hdop", "vdop", "three_d", "sigma_h", "si
 RATING_LASTS_S = 10.0  # the slowest that a receiver is usually set to send a sentence
 COUNTLESS_S = 10.0  # of fixes that all state no satellites: a receiver that coasts has given up by then
 SIGNALS_KEPT = 24  # about one cycle of GSV sentences
+NO_PVT = "sends UBX without NAV-PVT, the one UBX message that is read"
 _UNIX_DAY = datetime.date(1970, 1, 1).toordinal()
 
 
@@ -62,7 +63,7 @@ class GnssDecoder:
 
     def why_no_fix(self) -> str | None:
         if self._other_ubx and not self.epochs:
-            return "sends UBX without NAV-PVT, the one UBX message that is read"
+            return NO_PVT
         return "has no fix" if self.frames and not self.has_fix else None
 
     def _report(self, frame: str | ubx.Frame) -> Report | None:

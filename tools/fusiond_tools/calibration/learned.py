@@ -6,9 +6,9 @@ from msgspec.structs import replace
 
 from fusiond.config import Config
 from fusiond.filter.state import Block
+from fusiond.progress import track
 from fusiond_drivers.samples import Sample
 from fusiond_tools.calibration.finding import CannotTell, Finding, rounded
-from fusiond_tools.progress import track
 from fusiond_tools.trace import Trace
 
 PASSES = 4

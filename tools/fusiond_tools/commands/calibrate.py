@@ -6,13 +6,13 @@ import msgspec
 import yaml
 
 from fusiond import config as configuration
+from fusiond.cli import add_source
 from fusiond.errors import InputError
 from fusiond.files import write_whole
-from fusiond_drivers.samples import SENSOR_OF, ImuSample, MagSample, PoseSample
+from fusiond.storage.source import Source
+from fusiond_drivers.samples import SENSOR_OF, ImuSample, MagSample, PoseSample, Sample
 from fusiond_tools.calibration import camera, iron, learned
 from fusiond_tools.calibration.finding import CannotTell, Finding
-from fusiond_tools.options import add_source, open_source
-from fusiond_tools.progress import track
 
 SENSORS = ("mag", "vslam", "gnss", "wheel")
 
@@ -41,8 +41,8 @@ def _without_defaults(settings: dict[str, object], defaults: dict[str, object]) 
 
 
 def run(options: argparse.Namespace) -> int:
-    source, config = open_source(options)
-    samples = list(track(source.samples(), "reading"))
+    source = Source.open(options)
+    config, samples = source.config, [item for item in source.items("reading") if isinstance(item, Sample)]
     present = {SENSOR_OF[type(sample)] for sample in samples}
     if "imu" not in present:
         raise InputError(f"{options.path} holds no IMU samples")

@@ -1,4 +1,5 @@
 import argparse
+import os
 import sys
 import tempfile
 from importlib.util import find_spec
@@ -8,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from fusiond.client import Event, State, Subscriber
-from fusiond.replay import Source
+from fusiond.progress import CLEAR_LINE
+from fusiond.storage.source import Source
 from fusiond_tools.options import stop_on_sigterm
 from fusiond_tools.sim import Bench, Fault
 from fusiond_tools.trace import rms
@@ -19,11 +21,15 @@ STORIES = {
     ("gnss", "outage"): "GNSS drops out",
     ("vslam", "new_map"): "the SLAM loses tracking",
 }
-CLEAR_LINE = "\r\x1b[K"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--scenario", default="demo", help="a scenario file, or a built-in one (default: %(default)s)")
+    parser.add_argument(
+        "--scenario",
+        type=os.path.expanduser,
+        default="demo",
+        help="a scenario file, or a built-in one (default: %(default)s)",
+    )
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a report; needs the tools extra")
 
 
@@ -95,7 +101,6 @@ def run(options: argparse.Namespace) -> int:
         if options.report:
             from fusiond_tools.report import page
 
-            source = Source(recordings)
-            page.write(source, source.config, bench.truth(), "fusiond demo", options.report)
+            page.write(Source(recordings), bench.truth(), "fusiond demo", options.report)
             print(f"Report: {options.report}")
     return 0

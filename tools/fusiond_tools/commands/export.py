@@ -6,10 +6,11 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from fusiond.cli import add_source
 from fusiond.errors import InputError
 from fusiond.files import write_whole
-from fusiond_tools.options import add_source, open_source, positive
-from fusiond_tools.progress import track
+from fusiond.storage.source import Source
+from fusiond_tools.options import positive
 from fusiond_tools.trace import Trace
 
 MAP_HZ = 5.0
@@ -27,9 +28,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _tum(trace: Trace, rows: np.ndarray) -> bytes:
+def _tum(trace: Trace, rows: np.ndarray, zero: float) -> bytes:
     """Time, north, east, down, and the quaternion with w last."""
-    table = np.column_stack((trace.t, trace.position, trace.attitude[:, 1:], trace.attitude[:, 0]))[rows]
+    table = np.column_stack((trace.t + zero, trace.position, trace.attitude[:, 1:], trace.attitude[:, 0]))[rows]
     return "".join(" ".join(map(repr, row)) + "\n" for row in table.tolist()).encode()
 
 
@@ -70,9 +71,9 @@ def run(options: argparse.Namespace) -> int:
     form = options.format or options.out.suffix.lower().removeprefix(".")
     if form not in ("tum", "gpx", "kml"):
         raise InputError(f"{options.out}: end the name in .tum, .gpx or .kml, or give --format")
-    source, config = open_source(options)
+    source = Source.open(options)
     with write_whole(options.out, source.files) as stream:
-        trace = Trace(track(list(source.samples()), "replaying"), lambda publish: source.loop(config, publish))
+        trace = Trace(source.items("replaying"), source.loop)
         rows = np.flatnonzero(trace.valid[:, 3 if form == "tum" else 4])
         if not len(rows):
             raise InputError(
@@ -81,14 +82,16 @@ def run(options: argparse.Namespace) -> int:
         rate = options.rate or (None if form == "tum" else MAP_HZ)
         rows = rows[np.unique(np.floor(trace.t[rows] * rate) if rate else trace.t[rows], return_index=True)[1]]
         if form == "tum":
-            stream.write(_tum(trace, rows))
+            stream.write(_tum(trace, rows, source.zero))
         else:
             segments, name = (
                 _segments(trace, rows, rate or MAP_HZ),
                 "".join(filter(str.isprintable, options.path.resolve().name)),
             )
             root = (
-                _gpx(trace, segments, name) if form == "gpx" else _kml(trace, segments, name, config.platform == "uav")
+                _gpx(trace, segments, name)
+                if form == "gpx"
+                else _kml(trace, segments, name, source.config.platform == "uav")
             )
             ElementTree.indent(root)
             stream.write(ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n")

@@ -3,7 +3,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from serial.tools import list_ports
 from fusiond import config
 from fusiond.errors import InputError
 from fusiond.files import write_whole
+from fusiond.progress import track
 from fusiond_drivers.gnss import session as receiver
 from fusiond_drivers.gnss.decoder import GnssDecoder
 from fusiond_drivers.identify import FEWEST_FRAMES, Kind
@@ -23,7 +24,6 @@ from fusiond_drivers.serial_link import why_not_open
 from fusiond_drivers.vectornav import commands
 from fusiond_drivers.vectornav.decoder import VectorNavDecoder
 from fusiond_tools.options import POSE_ENDPOINT, WHEEL_ENDPOINT
-from fusiond_tools.progress import track
 
 BAUDS = tuple(dict.fromkeys((commands.BAUDS[0], *receiver.BAUDS, *commands.BAUDS)))
 HAIL = frame("VNRRG,01") + receiver.HAIL + b"\r\n"  # all only read
@@ -109,12 +109,12 @@ def examine(path: str) -> Found:
 def run(options: argparse.Namespace) -> int:
     if options.out.exists() and not options.force:
         raise InputError(f"{options.out} exists; add --force to replace it, or name another with --out")
-    ports = list(dict.fromkeys(os.path.abspath(port) for port in options.ports)) or _usb_ports()
+    ports = list(dict.fromkeys(os.path.abspath(os.path.expanduser(port)) for port in options.ports)) or _usb_ports()
     if not ports:
         raise InputError("there is no USB serial adapter; plug the sensors in, or name their ports")
     settings: dict[str, Any] = {"platform": options.platform}
-    with ThreadPoolExecutor(len(ports)) as pool:
-        results = [job.result() for job in track([pool.submit(examine, port) for port in ports], "listening")]
+    with ThreadPool(len(ports)) as pool:  # its threads, unlike an executor's, do not outlast a Ctrl-C
+        results = [job.get() for job in track([pool.apply_async(examine, (port,)) for port in ports], "listening")]
     for found in results:
         print(f"{found.port}: {found.description}" + (" (a second one: not used)" if found.kind in settings else ""))
         if found.kind and found.kind not in settings:
@@ -128,7 +128,7 @@ def run(options: argparse.Namespace) -> int:
     settings["vslam"] = {"endpoint": POSE_ENDPOINT}
     if options.platform == "rover":
         settings["wheel"] = {"endpoint": WHEEL_ENDPOINT}
-    settings["record"] = {"directory": options.record and os.path.abspath(options.record)}
+    settings["record"] = {"directory": options.record and os.path.abspath(os.path.expanduser(options.record))}
     config.parse(settings)
     with write_whole(options.out) as stream:
         stream.write(b"# If the IMU's axes are not forward, right and down, add imu.rotation.\n")

@@ -1,8 +1,9 @@
 import argparse
 from pathlib import Path
 
+from fusiond.cli import add_source
+from fusiond.storage.source import Source
 from fusiond_tools.dataset import read_truth
-from fusiond_tools.options import add_source, open_source
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from fusiond_tools.report import page
 
-    source, config = open_source(options)
-    page.write(source, config, read_truth(options.path), options.path.resolve().name, options.out)
+    source = Source.open(options)
+    page.write(source, read_truth(options.path), options.path.resolve().name, options.out)
     print(f"wrote {options.out}")
     return 0

@@ -3,7 +3,7 @@ import importlib
 from pathlib import Path
 
 from fusiond.files import make_folder, write_whole
-from fusiond_tools.progress import track
+from fusiond.progress import track
 
 EXPERIMENTS = ("park", "helix", "ladder")
 

@@ -1,4 +1,5 @@
 import argparse
+import os
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -7,8 +8,8 @@ import yaml
 
 from fusiond.files import make_folder, write_whole
 from fusiond.messages import DEFAULT_ENDPOINT
+from fusiond.progress import track
 from fusiond_tools.options import POSE_ENDPOINT, WHEEL_ENDPOINT, stop_on_sigterm
-from fusiond_tools.progress import track
 from fusiond_tools.sim import Bench, load_scenario, sensors
 from fusiond_tools.sim.facts import facts_of_scenario
 
@@ -17,6 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
         nargs="?",
+        type=os.path.expanduser,
         default="rover",
         help="a scenario file, a built-in one (demo, rover, uav), or a folder of tables",
     )

@@ -5,6 +5,7 @@ from itertools import islice
 from pathlib import Path
 
 from fusiond.errors import InputError
+from fusiond.files import LONGEST_TEXT
 
 _EXTRACTOR = {
     "ORBextractor.nFeatures": int,
@@ -33,7 +34,8 @@ MOST_BRANCHES, MOST_LEVELS = 20, 10
 
 def _read_settings(path: Path) -> dict[str, str]:
     try:
-        lines = path.read_text(errors="replace").splitlines()
+        with path.open(errors="replace") as stream:  # as OpenCV will see it, byte-order mark and all
+            lines = stream.read(LONGEST_TEXT).splitlines()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     if not lines or not lines[0].startswith("%YAML"):

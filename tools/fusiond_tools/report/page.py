@@ -4,14 +4,16 @@ from base64 import b64encode
 from html import escape
 from pathlib import Path
 
-from fusiond.config import Config
+import numpy as np
+
 from fusiond.errors import InputError
 from fusiond.files import write_whole
 from fusiond.filter.rotation import Array
 from fusiond.messages import Health
-from fusiond.replay import Source
+from fusiond.progress import track
+from fusiond.storage.source import Source
+from fusiond_drivers.samples import Sample
 from fusiond_tools.plots import png
-from fusiond_tools.progress import track
 from fusiond_tools.report.charts import charts
 from fusiond_tools.report.findings import findings
 from fusiond_tools.trace import Trace
@@ -39,17 +41,24 @@ def _sensor_table(trace: Trace, live: Health | None) -> str:
     return "<table>" + "\n".join(rows) + "</table>"
 
 
-def write(source: Source, config: Config, truth: Array | None, title: str, out: Path) -> None:
+def write(source: Source, truth: Array | None, title: str, out: Path) -> None:
     with write_whole(out, source.files) as stream:
-        samples = list(track(source.samples(), "reading"))
-        trace = Trace(track(samples, "replaying"), lambda publish: source.loop(config, publish))
+        config, items = source.config, list(source.items("reading"))
+        trace, samples = (
+            Trace(track(items, "replaying"), source.loop),
+            [each for each in items if isinstance(each, Sample)],
+        )
+        if truth is not None:
+            truth = np.column_stack((truth[:, 0] - source.zero, truth[:, 1:]))
         if not trace.health:
             raise InputError(f"{source.path} holds no IMU samples")
         live = source.recording.last_health() if source.recording else None
         parts = [
             f"{HEAD}<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>",
             f"<p>{trace.t[-1] - trace.t[0]:.0f} s, {config.platform}, replayed with the {config.estimator} estimator.</p>",
-            "<h2>Findings</h2><ul>" + "".join(f"<li>{escape(each)}</li>" for each in findings(trace, truth)) + "</ul>",
+            "<h2>Findings</h2><ul>"
+            + "".join(f"<li>{escape(each)}</li>" for each in source.losses + findings(trace, truth))
+            + "</ul>",
         ]
         for name, caption, figure in track(charts(trace, samples, truth), "drawing"):
             image = b64encode(png(figure)).decode()

@@ -3,25 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from fusiond import config as configuration
-from fusiond_tools.sim.scenario import Gnss, Scenario, Vslam, load_scenario
+from fusiond.storage.folder import settings
+from fusiond_tools.sim.scenario import Scenario, load_scenario
 
 
 def scenario_of_folder(folder: Path) -> Scenario:
     """What a folder's dataset.yaml says of its vehicle. The tables' times already hold every latency."""
-    facts = configuration.read_yaml(folder / "dataset.yaml") if (folder / "dataset.yaml").exists() else None
-    facts = facts if isinstance(facts, dict) else {}
-    known = {
-        **{key: facts[key] for key in ("platform", "date") if key in facts},
-        "imu": {"rotation": facts.get("imu_rotation", (1, 0, 0, 0))},
-        "gnss": {"latency": 0.0, "lever_arm": facts.get("gnss_lever_arm", Gnss().lever_arm)},
-        "vslam": {
-            "latency": 0.0,
-            "lever_arm": facts.get("camera_lever_arm", (0, 0, 0)),
-            "rotation": facts.get("camera_to_body", Vslam().rotation),
-        },
-        "wheel": {"lever_arm": facts.get("wheel_lever_arm", (0, 0, 0))},
-    }
+    known = settings(folder)
+    for name in ("gnss", "vslam"):
+        known[name] = known.get(name, {}) | {"latency": 0.0}
     return load_scenario(known)
 
 

@@ -13,6 +13,7 @@ from fusiond.errors import InputError
 from fusiond_drivers.samples import Quaternion, Triple
 
 BUILT_IN = Path(__file__).with_name("scenarios")
+MOST_SAMPLES = 5_000_000  # of one sensor: 14 hours at 100 Hz, which take 3 GB to make
 ZERO = (0.0, 0.0, 0.0)
 Sigma = Annotated[float, Meta(ge=0)]
 
@@ -140,6 +141,11 @@ class Scenario(Section, frozen=True):
     def __post_init__(self) -> None:
         if not isfinite(self.duration) or self.duration < 1:
             raise ValueError("the path must last at least a second, and not for ever")
+        fastest = max(self.imu.rate, self.gnss.rate, self.vslam.rate, self.wheel.rate)
+        if max(self.duration * fastest, self.repeat * len(self.path)) > MOST_SAMPLES:
+            raise ValueError(
+                f"{self.duration:g} s at {fastest:g} Hz are over {MOST_SAMPLES:,} samples; shorten the path"
+            )
 
     @property
     def duration(self) -> float:

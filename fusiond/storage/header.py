@@ -1,0 +1,89 @@
+"""A table's header: which columns it has, under which of their usual names, and in which units."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from math import pi
+from pathlib import Path
+
+from fusiond.errors import InputError
+
+COLUMNS = {  # those that must be there, and those that may
+    "imu": ("t gx gy gz ax ay az", ""),
+    "mag": ("t mx my mz", ""),
+    "baro": ("t pressure", ""),
+    "gnss": ("t lat lon", "alt vn ve vd sigma_h sigma_v hdop sats"),
+    "wheel": ("t speed", ""),
+    "vslam": ("t x y z qw qx qy qz", "map"),
+    "truth": ("t", "lat lon alt qw qx qy qz"),
+    "reference": ("t", "lat lon alt qw qx qy qz"),
+}
+OTHER_NAMES = {
+    "time": "t", "timestamp": "t", "latitude": "lat", "longitude": "lon", "lng": "lon", "altitude": "alt",
+    "satellites": "sats", **{f"{long}_{axis}": f"{long[0]}{axis}" for long in ("gyro", "accel", "mag") for axis in "xyz"},
+}  # fmt: skip
+UNITS = {  # for each group of columns, what a value in each unit is multiplied by; ours is the first
+    "t": {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
+    "gx gy gz": {"rad/s": 1.0, "rad/sec": 1.0, "deg/s": pi / 180, "deg/sec": pi / 180, "dps": pi / 180},
+    "ax ay az": {"m/s2": 1.0, "m/s/s": 1.0, "g": 9.80665},
+    "mx my mz": {"gauss": 1.0, "g": 1.0, "mg": 1e-3, "mgauss": 1e-3, "ut": 1e-2, "nt": 1e-5, "t": 1e4},
+    "pressure": {"pa": 1.0, "hpa": 100.0, "mbar": 100.0, "kpa": 1e3},
+    "lat lon": {"deg": 1.0, "degrees": 1.0, "rad": 180 / pi},
+    "alt sigma_h sigma_v": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048},
+    "vn ve vd speed": {"m/s": 1.0, "cm/s": 1e-2, "mm/s": 1e-3, "km/h": 1 / 3.6, "knots": 1852 / 3600},
+}
+_UNITS_OF = {column: units for columns, units in UNITS.items() for column in columns.split()}
+_SPELLINGS = str.maketrans({"\xb5": "u", "\u03bc": "u", "\xb2": "2", "\xb0": "deg"} | dict.fromkeys(' ^*[]()"'))
+_TITLE = re.compile(r"(.*?)\s*(?:[\[(](.*)[\])])?")
+WITHIN_LINES = 20
+
+
+@dataclass
+class Header:
+    line: int
+    delimiter: str
+    names: list[str]  # of every column of the file, in our words where we know them
+    units: list[str]
+    remarks: list[str] = field(default_factory=list)
+
+    def take_units(self, cells: list[str]) -> bool:
+        """Whether this is a row of units, which then count."""
+        if _spelled(cells[self.names.index("t")] if len(cells) == len(self.names) else "") not in _UNITS_OF["t"]:
+            return False
+        self.units = cells
+        return True
+
+    def factor(self, path: Path, column: str) -> float:
+        known = _UNITS_OF.get(column)
+        stated = self.units[self.names.index(column)].strip() if column in self.names else ""
+        if not known or _spelled(stated) in ("", "-"):
+            return 1.0
+        if _spelled(stated) not in known:
+            raise InputError(f"{path}: {column} is in {stated!r:.40}; known units are {', '.join(known)}")
+        if (factor := known[_spelled(stated)]) != 1:
+            self.remarks.append(f"{column} is converted from {stated}")
+        return factor
+
+
+def _spelled(unit: str) -> str:
+    return unit.strip().lower().translate(_SPELLINGS)
+
+
+def read(path: Path, lines: Iterator[str], required: list[str]) -> Header:
+    """Titles and blank lines above it are passed over."""
+    nearest: list[str] = []
+    for number, line in enumerate(islice(lines, WITHIN_LINES), 1):
+        for delimiter in ",;\t|":
+            cells = [cell.strip(' \t\xa0"\ufeff#')[:100] for cell in line.rstrip("\r\n").split(delimiter)]
+            titles = [title.groups("") for cell in cells if (title := _TITLE.fullmatch(cell))]
+            given = [name.lower() for name, _ in titles]
+            names = [name if OTHER_NAMES.get(name) in given else OTHER_NAMES.get(name, name) for name in given]
+            if set(required) <= set(names):
+                if repeated := [name for name in names if name and names.count(name) > 1]:
+                    raise InputError(f"{path}, line {number}: the column {repeated[0]} is there twice")
+                renamed = [f"{old} is read as {new}" for old, new in zip(given, names, strict=True) if old != new]
+                return Header(number, delimiter, names, [unit for _, unit in titles], renamed)
+            nearest = max(nearest, [name for name in required if name in names], key=len)
+    missing = ", ".join(name for name in required if name not in nearest)
+    raise InputError(f"{path}, line 1: no header with the columns {','.join(required)}; missing: {missing}")
