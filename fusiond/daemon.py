@@ -19,10 +19,11 @@ from fusiond import __version__, messages
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.health import HealthReporter, imu_silent
-from fusiond.inputs import FORGET_CALIBRATION, Inputs
+from fusiond.inputs import FORGET_CALIBRATION, ON_TIME, PACE, Inputs
 from fusiond.loop import FilterLoop
-from fusiond.messages import Event, Message
+from fusiond.messages import Event, Message, State, Valid
 from fusiond.notify import notify
+from fusiond.pace import LATE_S, Pace
 from fusiond.publisher import Publisher
 from fusiond.storage.calibration import CalibrationStore
 from fusiond_drivers.gnss.session import GnssSession
@@ -36,7 +37,8 @@ if TYPE_CHECKING:
 log = structlog.get_logger()
 
 BEAT_S = 0.25
-BEATS_A_HEALTH = 4
+SPARSE_STATES_S = 0.1  # between states while the daemon is behind
+HEALTH_S = 1.0
 BEATS_A_SAVE = 240  # a minute: an SD card can bear that for years
 LAST_SAVE_S = 0.3  # with the recorder's share, the exit takes under a second
 THREAD_SWITCH_S = 0.0003  # the longest that the recorder's thread may keep a sample waiting
@@ -75,15 +77,26 @@ class Daemon:
             )
         self._health = HealthReporter(self._loop, self._inputs, self._sessions)
         self._saver: threading.Thread | None = None
-        self._deaf = False
+        self._pace = Pace(time.monotonic())
+        self._trouble: str | None = None  # a mode that overrules the filter's
+        self._beats, self._state_t = 0, 0.0
+        self._beat_due = self._health_due = time.monotonic()
         self._arrival_ns = self._busy_ns = self._longest_ns = self._reads = 0
 
-    def _on_data(self, channel: str, data: bytes) -> None:
-        arrival_ns = self._arrival_ns = time.monotonic_ns()
+    def _take(self, channel: str, data: bytes, arrival_ns: int) -> None:
+        self._arrival_ns = arrival_ns
         if self._recorder:
             self._recorder.add(channel, data, arrival_ns)
-        for sample in self._inputs.decode(channel, data, arrival_ns):
-            self._loop.push(sample)
+        for item in self._inputs.decode(channel, data, arrival_ns):
+            self._loop.push(item)
+            if self._inputs.pace != ON_TIME and (now := time.monotonic()) > self._beat_due + BEAT_S:
+                self._beat(now)  # it is slow, not hung
+
+    def _on_data(self, channel: str, data: bytes) -> None:
+        arrival_ns = time.monotonic_ns()
+        if channel == "imu" and (pace := self._pace.read(arrival_ns * 1e-9)) != self._inputs.pace:
+            self._take(PACE, pace, arrival_ns)
+        self._take(channel, data, arrival_ns)
         took = time.monotonic_ns() - arrival_ns
         self._busy_ns += took
         self._reads += 1
@@ -91,6 +104,13 @@ class Daemon:
             self._longest_ns = took
 
     def _publish(self, message: Message) -> None:
+        if isinstance(message, State):
+            now = time.monotonic()
+            if now - message.t > LATE_S or self._pace.behind(now):
+                self._pace.note(now - message.t, now)
+                if abs(message.t - self._state_t) < SPARSE_STATES_S:
+                    return
+                message.mode, message.valid, self._state_t = "behind", Valid(), message.t
         frame = messages.encode(message)
         self._send(frame)
         if self._recorder:
@@ -101,34 +121,40 @@ class Daemon:
             else:
                 log.warning(f"reset: {message.quantity}", step=message.step, reason=message.reason)
 
-    async def _beat(self) -> None:
-        """Runs on the filter's own thread, so a filter that hangs starves the watchdog."""
-        beats, due = 0, time.monotonic()
+    async def _keep_beat(self) -> None:
         while True:
-            self._arrival_ns = time.monotonic_ns()
-            now = self._arrival_ns * 1e-9
-            self._check_imu(now)
-            notify("WATCHDOG=1", f"STATUS={'no_imu' if imu_silent(self._loop, now) else self._loop.mode}")
-            if beats % BEATS_A_HEALTH == 0:
-                self._report(now)
-                gc.collect()
-            beats += 1
-            if beats % BEATS_A_SAVE == 0:
-                self._save()
-            due = max(due + BEAT_S, now)
-            await asyncio.sleep(due - time.monotonic())
+            if (now := time.monotonic()) >= self._beat_due:
+                self._pace.timer(self._beat_due, now)
+                self._check_calibration()
+                self._beat(now)
+            await asyncio.sleep(self._beat_due - time.monotonic())
 
-    def _check_imu(self, now: float) -> None:
-        loop, session = self._loop, self._sessions.get("imu")
-        deaf = imu_silent(loop, now) and loop.now > 0
-        if deaf != self._deaf:
-            self._deaf = deaf
-            mode, previous = ("no_imu", loop.mode) if deaf else (loop.mode, "no_imu")
+    def _beat(self, now: float) -> None:
+        """Runs on the filter's own thread, so a filter that hangs starves the watchdog."""
+        loop, self._arrival_ns = self._loop, round(now * 1e9)
+        self._pace.note(now - self._beat_due, now)
+        self._beat_due = max(self._beat_due + BEAT_S, now + BEAT_S / 2)
+        deaf = imu_silent(loop, now)
+        trouble = "behind" if self._pace.behind(now) else "no_imu" if deaf and loop.now > 0 else None
+        if trouble != self._trouble:
+            mode, previous, self._trouble = trouble or loop.mode, self._trouble or loop.mode, trouble
             self._publish(Event(messages.VERSION, now, "mode", mode, previous, resets=loop.resets))
+        notify("WATCHDOG=1", f"STATUS={trouble or ('no_imu' if deaf else loop.mode)}")
+        self._beats += 1
+        if now >= self._health_due:
+            self._health_due = now + HEALTH_S - BEAT_S / 2
+            self._report(now)
+            gc.collect()
+        if self._beats % BEATS_A_SAVE == 0:
+            self._save()
+
+    def _check_calibration(self) -> None:
+        session = self._sessions.get("imu")
         if self._store and isinstance(session, VectorNavSession) and not self._store.belongs_to(session.serial_number):
-            if self._recorder:
-                self._recorder.add(FORGET_CALIBRATION, b"", self._arrival_ns)
-            loop.forget_calibration()
+            self._take(FORGET_CALIBRATION, b"", time.monotonic_ns())
+        if self._store and self._loop.calibration_refuted:
+            self._loop.calibration_refuted = False
+            self._store.set_aside("the filter kept diverging under it")
 
     def _report(self, now: float) -> None:
         health = self._health.report(now)
@@ -136,6 +162,9 @@ class Daemon:
             health.loop_time, health.loop_time_max = self._busy_ns / self._reads * 1e-9, self._longest_ns * 1e-9
         self._busy_ns = self._longest_ns = self._reads = 0
         health.recorder = (self._recorder.problem or "recording") if self._recorder else None
+        if self._pace.behind(now):
+            health.mode, health.valid, health.backlog = "behind", Valid(), self._pace.backlog
+            health.warnings.append(f"it is {health.backlog:.1f} s behind its input, for want of processor time")
         self._publish(health)
 
     def _save(self) -> None:
@@ -161,7 +190,7 @@ class Daemon:
                 except zmq.ZMQError as error:
                     raise InputError(f"{name}.endpoint: cannot connect to {endpoint}: {error}") from error
         links = [session.run(partial(self._on_data, name)) for name, session in self._sessions.items()]
-        return [*links, *(subscription.run() for subscription in subscriptions), self._beat()]
+        return [*links, *(subscription.run() for subscription in subscriptions), self._keep_beat()]
 
     async def serve(self) -> None:
         stop = asyncio.Event()

@@ -1,12 +1,15 @@
 """Faults of devices, links and peers, against the real daemon."""
 
 import math
+import signal
 import time
 
 import numpy as np
 import pytest
 import zmq
 
+from fusiond import replay
+from fusiond.cli import main
 from fusiond.client import Event, Health, State, Subscriber
 from fusiond_drivers import streams
 from fusiond_tools.sim import Fault
@@ -114,3 +117,22 @@ def test_malformed_oversized_stale_and_flooding_input_is_refused(tmp_path):
             received = r.until(r.bench.time() + 1).sensors["wheel"].received
             r.sensor("wheel", lambda wheel: sender.send(good()) or wheel.received > received)
             r.working()
+
+
+@pytest.mark.parametrize("stall", [1.0, 5.0])
+def test_a_stalled_daemon_calls_no_old_state_valid_says_that_it_is_behind_and_recovers(stall, tmp_path):
+    with rig(record={"directory": str(tmp_path)}) as r:
+        r.working()
+        r.process.send_signal(signal.SIGSTOP)
+        stopped = time.monotonic()
+        time.sleep(stall)
+        resumed = time.monotonic()
+        r.process.send_signal(signal.SIGCONT)
+        r.working()
+    health = next(health for health in r.all(Health) if health.mode == "behind")
+    assert (health.backlog > stall / 2, health.valid.attitude, "behind" in health.warnings[0]) == (True, False, True)
+    assert not [state for state in r.all(State) if stopped < state.t < resumed and state.valid.attitude]
+    assert max(r.bench.error(state).horizontal for state in r.all(State) if state.valid.global_) < 8
+    assert main(["replay", str(tmp_path), "--out", str(tmp_path / "out.csv")]) == 0
+    last = r.all(State)[-1]
+    assert replay.row(last.t, last) in (tmp_path / "out.csv").read_bytes()

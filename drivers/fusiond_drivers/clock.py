@@ -25,14 +25,15 @@ class DeviceClock:
         """Never later than `arrival`, and never earlier than the last result."""
         elapsed, self._device_t = device_t - self._device_t, device_t
         seen = arrival - device_t
-        self.offset = min(self.offset + self._slew * elapsed, seen) if elapsed >= 0 else seen
-        self._least_delay = min(self._least_delay, seen - self.offset)
+        # A window ends between reads, since only the last sample of a backlog shows the clock.
         if arrival - self._window_start > WINDOW_S:
             delay = self._least_delay
             if delay > STEP_S:
                 self.offset += delay
             self._slew = CRYSTAL_DRIFT if delay > STEP_S else min(CRYSTAL_DRIFT + delay / WINDOW_S / 2, FASTEST_SLEW)
             self._window_start, self._least_delay = arrival, inf
+        self.offset = min(self.offset + self._slew * elapsed, seen) if elapsed >= 0 else seen
+        self._least_delay = min(self._least_delay, seen - self.offset)
         return min(device_t + self.offset, arrival)
 
 

@@ -25,6 +25,8 @@ FIRST_RETRY_S, LONGEST_RETRY_S = 0.2, 1.0  # a replugged device should be back w
 FIRST_RECONFIGURE_S, LONGEST_RECONFIGURE_S = 2.0, 600.0  # ever rarer, as a try can interrupt the output
 HEARD_BYTES = 2048  # kept to tell what is on a port that makes no sense
 GARBAGE_BYTES = 600  # several frames' worth with none intact: the baud is wrong
+FULL_READ_BYTES = 1024  # the most that pyserial-asyncio reads at once
+LONGEST_BACKLOG_BYTES = 1_000_000  # more than a kernel keeps for a port
 UNSENT_BYTES = 4096  # a port that takes nothing is not given more than this
 
 
@@ -83,9 +85,19 @@ class Line(asyncio.Protocol):
         self._transport: serial_asyncio.SerialTransport = transport
 
     def data_received(self, data: bytes) -> None:
+        if len(data) >= FULL_READ_BYTES:
+            data += self._backlog()
         if self.heard is not None and len(self.heard) < HEARD_BYTES:
             self.heard += data
         self._on_data(data)
+
+    def _backlog(self) -> bytes:
+        """All that the kernel holds. Only then is a read's last sample as new as its time of arrival says."""
+        data = b""
+        with suppress(OSError):  # the transport will meet it too
+            while len(data) < LONGEST_BACKLOG_BYTES and (more := self._transport.serial.read(LONGEST_BACKLOG_BYTES)):
+                data += more
+        return data
 
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.lost.done():
