@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slam bench recovery fuzz soak
+.PHONY: demo test test-oldest test-system test-slam bench recovery fuzz soak
 
 demo: $(VENV)/.tools
 	mkdir -p out
@@ -13,6 +13,17 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The daemon, on exactly the least versions that pyproject.toml allows.
+test-oldest:
+	test -x $(VENV)-oldest/bin/pip || $(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/pip install --quiet --editable . pytest hypothesis $$($(PYTHON) -c \
+		'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"])' | sed 's/>=/==/g')
+	$(VENV)-oldest/bin/pytest tests/test_daemon.py tests/test_recording.py -k 'every_sensor or bit_for_bit or format_1 or listed_key'
+
+# Needs root, qemu-system-x86, mmdebstrap and e2fsprogs. Run it whenever a unit or `fusionctl install` changes.
+test-system: $(VENV)/.test
+	$(BIN)/pytest -m system -s -x tests/system
 
 # The wheel of ORB-SLAM3 links these system libraries.
 test-slam: $(VENV)/.test $(VENV)/.orbslam3

@@ -1,0 +1,158 @@
+"""A vehicle's life, in order, on one booted machine: install, use, faults, a reboot, an upgrade and the removal."""
+
+import json
+import re
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from guest import Guest
+
+from fusiond import messages
+from fusiond_tools.dataset import metres_between
+from fusiond_tools.sim import Bench
+from fusiond_tools.sim.facts import settings_for
+
+pytestmark = pytest.mark.system
+LAP = [{"seconds": 10, "speed": 6}, {"seconds": 10, "speed": 3, "turn_rate": 0.3}]
+VALID = "fusionctl watch --check --require attitude heading position global --timeout 120"
+SLOW = {"imu": {"rate": 25}, "gnss": {"rate": 2}}  # what an emulated processor can follow
+
+
+@pytest.fixture(scope="module")
+def guest(tmp_path_factory):
+    booted = Guest(tmp_path_factory.mktemp("guest"))
+    yield booted
+    booted.close()
+
+
+@pytest.fixture(scope="module")
+def bench():
+    with Bench({"path": LAP, "repeat": 120, "gnss": {"kind": "ublox9", "baud": 38400}}) as playing:
+        yield playing
+
+
+def unit(guest, key):
+    return guest.run(f"systemctl show --value -p {key} fusiond").strip()
+
+
+def health(guest):
+    return json.loads(guest.run("fusionctl watch --json health | head -n 1"))
+
+
+def write(guest, path, settings):
+    guest.run(f"cat > {path} <<'END'\n{json.dumps(settings, default=str)}\nEND")
+
+
+def test_a_probed_configuration_installs_from_a_wheel_and_gives_a_valid_state(guest, bench):
+    for name, port in (("imu", bench.imu_port), ("gnss", bench.gnss_port)):
+        guest.plug(name, port)
+        guest.until(f"ls /dev/serial/by-id/*_{name}-*")
+    print(guest.as_user("env/bin/fusionctl probe /dev/ttyUSB0 /dev/ttyUSB1"))
+    guest.run("sed -i -e '/^imu:/a\\  rate: 25' -e '/^gnss:/a\\  rate: 2' /home/pilot/fusiond.yaml")
+    assert "write /etc/fusiond/fusiond.yaml" in guest.as_user(
+        "env/bin/fusionctl install --config fusiond.yaml --dry-run"
+    )
+    assert guest.attempt("ls -d /etc/fusiond /opt/fusiond")[1].count("No such file") == 2
+    print(guest.as_user("sudo env/bin/fusionctl install --config=~/fusiond.yaml"))
+    print(guest.as_user(VALID))
+    assert "port: /dev/fusiond-imu" in guest.run("cat /etc/fusiond/fusiond.yaml")
+    assert guest.run("readlink /dev/fusiond-imu /dev/fusiond-gnss").split() == ["ttyUSB0", "ttyUSB1"]
+    assert guest.run("cat /sys/bus/usb-serial/devices/ttyUSB0/latency_timer").strip() == "1"
+    assert health(guest)["recorder"] == "recording"
+    assert unit(guest, "NRestarts") == "0"
+
+
+def test_unplugged_adapters_come_back_under_their_names_in_any_order(guest, bench):
+    guest.unplug("imu")
+    guest.unplug("gnss")
+    guest.until("systemctl show -p StatusText fusiond | grep no_imu")
+    assert "cannot open /dev/fusiond-imu" in health(guest)["sensors"]["imu"]["reason"]
+    for name, port in (("gnss", bench.gnss_port), ("imu", bench.imu_port)):
+        guest.plug(name, port)
+        guest.until(f"test -e /dev/fusiond-{name}")
+    guest.as_user(VALID)
+    assert unit(guest, "NRestarts") == "0"
+
+
+def test_the_watchdog_restarts_a_stopped_process(guest):
+    guest.run(f"kill -STOP {unit(guest, 'MainPID')}")
+    guest.until("systemctl show -p NRestarts fusiond | grep =1")
+    guest.as_user(VALID)
+    assert "Watchdog timeout" in guest.run("journalctl -u fusiond")
+
+
+def test_after_a_reboot_it_starts_warm_and_the_last_run_is_readable(guest):
+    time.sleep(20)  # long enough to learn a bias
+    guest.reboot()
+    guest.as_user(VALID)
+    assert "starting warm" in guest.run("journalctl -b -u fusiond")
+    listed = guest.run("fusionctl runs /var/lib/fusiond/recordings")
+    said = guest.run("fusiond replay /var/lib/fusiond/recordings --run 2 --out /tmp/run.csv")
+    print(listed, said)
+    assert "warning" not in said
+    assert guest.run("tail -n 1 /tmp/run.csv").split(",")[23:28] == ["1"] * 5
+    assert unit(guest, "NRestarts") == "0"
+
+
+def test_an_upgrade_keeps_what_was_edited_and_a_group_member_can_use_an_ipc_socket(guest):
+    guest.run("echo 'publish: {endpoint: \"ipc:///run/fusiond/state\"}' >> /etc/fusiond/fusiond.yaml")
+    guest.run("echo '# mine' >> /etc/systemd/system/fusiond.service; usermod -aG fusiond pilot")
+    said = guest.as_user("sudo env/bin/fusionctl install --config fusiond.yaml")
+    print(said)
+    assert said.count("which you have edited") == 2
+    guest.as_user(f"{VALID} --endpoint ipc:///run/fusiond/state")
+    assert "# mine" in guest.run("cat /etc/systemd/system/fusiond.service")
+
+
+@contextmanager
+def replugged(guest, bench):
+    for name, port in (("imu", bench.imu_port), ("gnss", bench.gnss_port)):
+        guest.unplug(name)
+        guest.plug(name, port)
+        guest.until(f"test -e /dev/fusiond-{name}")
+    with bench:
+        yield
+
+
+def test_the_service_fuses_a_real_drive_with_no_restart(guest, reference):
+    drive = Bench(reference / "recordings" / "comma2k19")
+    settings = settings_for(drive.scenario)
+    for name, rate in SLOW.items():
+        settings[name] |= rate | {"port": f"/dev/fusiond-{name}"}
+    write(guest, "/home/pilot/drive.yaml", settings)
+    guest.as_user("sudo fusionctl install --config drive.yaml --force")
+    guest.run("fusionctl watch --json state > /tmp/states 2>&1 &")
+    with replugged(guest, drive):
+        time.sleep(drive.end - drive.time() - 1)
+        last = health(guest)
+    lines = guest.run(
+        "kill $(grep -l 'watch.--json.stat[e]' /proc/*/cmdline | cut -d/ -f3); awk 'NR % 10 == 0' /tmp/states"
+    )
+    states = [messages.decode(b"state " + line.encode()) for line in lines.splitlines()[:-1]]
+    valid = [state for state in states if state.valid.global_ and state.utc]
+    truth = drive.truth()
+    # The guest's clock is its own, but the simulated receiver's is noon at the drive's start.
+    places = [
+        np.interp([state.utc % 86400 - 43200 for state in valid], truth[:, 0] - truth[0, 0], truth[:, k])
+        for k in (1, 2, 3)
+    ]
+    error = np.hypot(*metres_between(np.array([(s.lat, s.lon, s.alt) for s in valid]), np.column_stack(places)).T[:2])
+    print(
+        f"{len(valid)} of {len(states)} sampled states valid; median error {np.median(error):.1f} m; {last['sensors']['gnss']}"
+    )
+    assert len(valid) > 0.8 * len(states) > 80
+    assert np.median(error) < 5
+    assert unit(guest, "NRestarts") == "0"
+    assert not re.search("reset: filter", guest.run(f"journalctl _PID={unit(guest, 'MainPID')}"))
+
+
+def test_undoing_it_leaves_only_the_configuration_and_the_recordings(guest):
+    print(guest.as_user("sudo fusionctl install --undo"))
+    left = guest.run(
+        "find /etc /opt /usr/local /var/lib -name '*fusion*' -not -name '*.mcap' -not -name '*.old' -not -name '*.d'"
+    ).split()
+    assert sorted(left) == ["/etc/fusiond", "/etc/fusiond/fusiond.yaml", "/var/lib/fusiond"]
+    assert guest.attempt("systemctl is-active fusiond")[1].strip() == "inactive"
+    assert guest.run("ls /var/lib/fusiond/recordings")

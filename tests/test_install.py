@@ -1,0 +1,94 @@
+"""`fusionctl install` into a folder, with its commands only noted. `make test-system` runs it for real."""
+
+import subprocess
+
+import pytest
+
+from fusiond import config
+from fusiond.errors import InputError
+from fusiond_tools.service import plan, ports, programs
+
+UNIT = "etc/systemd/system/fusiond.service"
+PROBED = "imu: {port: /dev/ttyUSB7}\ngnss: {port: /dev/ttyUSB8}\nrecord: {directory: /home/pilot/recordings}\n"
+ADAPTER = {"ID_VENDOR_ID": "10c4", "ID_MODEL_ID": "ea60", "ID_USB_INTERFACE_NUM": "00", "ID_SERIAL_SHORT": "0001"}
+
+
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "call", lambda *_, **__: None)
+    monkeypatch.setattr(programs, "check_python", lambda: None)
+    monkeypatch.setattr(programs, "copy_to", lambda target: target.mkdir(parents=True, exist_ok=True))
+    monkeypatch.setattr(
+        ports, "_properties", lambda port: ADAPTER | {"ID_PATH": f"usb-{port[-1]}"} if "USB" in port else {}
+    )
+    return tmp_path
+
+
+def install(root, text=PROBED, force=False):
+    (root / "mine.yaml").write_text(text or "")
+    steps = list(plan.Plan(root).install(text and root / "mine.yaml", force))
+    for step in steps:
+        step.act()
+    return "\n".join(step.words for step in steps)
+
+
+def test_a_probed_configuration_gets_stable_ports_and_a_folder_that_the_service_can_write(root):
+    install(root)
+    installed = config.load(root / plan.CONFIG)
+    assert (installed.imu.port, installed.gnss.port, installed.record.directory) == (
+        "/dev/fusiond-imu",
+        "/dev/fusiond-gnss",
+        None,
+    )
+    assert (
+        'ENV{ID_PATH}=="usb-8", SYMLINK+="fusiond-gnss"' in (root / plan.RULES).read_text()
+    )  # their serials are alike
+
+
+def test_an_upgrade_with_the_sensors_unplugged_changes_no_file(root):
+    install(root)
+    assert "write" not in install(root, None)
+
+
+def test_an_edited_file_is_kept_until_forced_and_then_kept_as_old(root):
+    install(root)
+    (root / plan.CONFIG).write_text("imu: {port: /dev/mine}")
+    assert "fusiond.yaml, which you have edited" in install(root)
+    install(root, PROBED + "platform: uav")
+    assert (root / plan.CONFIG).read_text() == "imu: {port: /dev/mine}"
+    assert config.load(root / f"{plan.CONFIG}.new").platform == "uav"
+    install(root, PROBED + "platform: uav", force=True)
+    assert (root / f"{plan.CONFIG}.old").read_text() == "imu: {port: /dev/mine}"
+    assert config.load(root / plan.CONFIG).platform == "uav"
+
+
+def test_undo_leaves_the_configuration_and_what_was_edited(root):
+    install(root)
+    (root / UNIT).write_text("mine")
+    for step in list(plan.Plan(root).undo()):
+        step.act()
+    left = {str(path.relative_to(root)) for path in root.rglob("*") if not path.is_dir()}
+    assert left == {"mine.yaml", UNIT, plan.CONFIG, plan.LEDGER}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("platform: uav", "imu.port is not set"),
+        ("imu: {port: bench/vn100}", "cannot see bench/vn100"),
+        (PROBED + "publish: {endpoint: 'ipc:///tmp/state'}", "use ipc:///run/fusiond/publish.sock"),
+    ],
+)
+def test_what_the_service_could_not_run_is_refused_before_anything_changes(text, words, root):
+    with pytest.raises(InputError, match=words):
+        install(root, text)
+    assert not (root / "etc").exists()
+
+
+def test_the_copied_programs_run_by_themselves(tmp_path, monkeypatch):
+    monkeypatch.setattr(programs, "EXTRAS", ())
+    programs.copy_to(tmp_path / "opt")
+    code = "import fusiond.daemon, fusiond.replay, numpy; print(fusiond.__file__, numpy.__file__)"
+    found = subprocess.run([tmp_path / "opt/bin/python", "-Ic", code], capture_output=True, text=True, check=True)
+    assert [path.startswith(str(tmp_path)) for path in found.stdout.split()] == [True, True]
+    assert subprocess.run([tmp_path / "opt/bin/fusionctl", "--version"], capture_output=True).returncode == 0

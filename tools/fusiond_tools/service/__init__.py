@@ -1,0 +1,1 @@
+"""`fusionctl install`: from an installed wheel to a running service. `files/` holds the units."""
