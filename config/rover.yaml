@@ -4,7 +4,7 @@ platform: rover
 nonholonomic: true            # false for a vehicle that can move sideways
 
 imu:
-  port: /dev/fusiond-imu      # a name from systemd/99-fusiond.rules
+  port: /dev/fusiond-imu      # a name that `fusionctl install` sets up
   rotation: [1, 0, 0, 0]      # w, x, y, z: sensor axes into body axes; upside down is [0, 1, 0, 0]
 
 gnss:

@@ -3,8 +3,8 @@
 platform: uav
 
 imu:
-  port: /dev/fusiond-imu      # a name from systemd/99-fusiond.rules
-  rate: 200                   # a VN-100 drops samples and does not average, so rotor vibration needs a higher rate
+  port: /dev/fusiond-imu      # a name that `fusionctl install` sets up
+  rate: 200                   # for a controller that runs faster than 100 Hz
   baud: 230400                # 200 Hz does not fit 115200
   rotation: [1, 0, 0, 0]      # w, x, y, z: sensor axes into body axes
 
