@@ -50,6 +50,14 @@ def test_an_upgrade_with_the_sensors_unplugged_changes_no_file(root):
     assert "write" not in install(root, None)
 
 
+def test_installing_the_same_file_after_the_ports_changed_places_does_not_swap_the_sensors(root, monkeypatch):
+    install(root)
+    rules = (root / plan.RULES).read_text()
+    monkeypatch.setattr(ports, "_properties", lambda port: ADAPTER | {"ID_PATH": f"usb-{15 - int(port[-1])}"})
+    assert "now means the other sensor's" in install(root)
+    assert (root / plan.RULES).read_text() == rules
+
+
 def test_an_edited_file_is_kept_until_forced_and_then_kept_as_old(root):
     install(root)
     (root / plan.CONFIG).write_text("imu: {port: /dev/mine}")

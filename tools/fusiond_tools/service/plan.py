@@ -122,7 +122,11 @@ class Plan:
         yield from self._programs()
         for name, source in PLAIN_FILES.items():
             yield from self._offer(name, (FILES / source).read_text(), force)
-        self._ledger.rules |= adapted.rules
+        for sensor, rule in adapted.rules.items():
+            if force or not ports.is_anothers(sensor, rule, self._ledger.rules):
+                self._ledger.rules[sensor] = rule
+            else:  # ttyUSB numbers change places, and the file may be from before that
+                yield Step(f"keep the adapter of {sensor}.port, though that name now means the other sensor's")
         rules = [
             self._ledger.rules.get(name) or ports.guessed_rule(name) * (f"/dev/fusiond-{name}" in adapted.text)
             for name in ports.GUESSES

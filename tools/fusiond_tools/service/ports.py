@@ -35,6 +35,11 @@ def rules(ports: dict[str, str]) -> dict[str, str]:
     return made
 
 
+def is_anothers(name: str, rule: str, known: dict[str, str]) -> bool:
+    """Whether the rule is for an adapter that is known as another sensor's."""
+    return any(rule.replace(f"fusiond-{name}", f"fusiond-{other}") == known[other] for other in known.keys() - {name})
+
+
 def guessed_rule(name: str) -> str:
     return "".join(rule(name, match) for match in GUESSES[name])
 
