@@ -56,7 +56,7 @@ def main() -> None:
                 print(
                     f"{hour:4}{np.hypot(*rows[-1, 4:6]) / 1e3:8.0f}{cpu - before:7.1f}{memory:7.1f}{rms(distance):7.2f}{np.nanmax(distance):9.1f}"
                     f"{np.degrees(rms(angle_between(rows[:, 10:14], true[:, 4:]))):14.2f}"
-                    f"{np.mean(((error / sigma) ** 2).sum(axis=1) < ELLIPSE_99):12.1%}{rows[-1, -1]:8.0f}",
+                    f"{np.mean(((error / sigma) ** 2).sum(axis=1) < ELLIPSE_99):12.1%}{rows[-1, names.index('resets')]:8.0f}",
                     flush=True,
                 )
             replay.stdout.read()

@@ -89,6 +89,14 @@ class Record(Section, frozen=True):
     total_megabytes: Positive = 2000.0
 
 
+class Limits(Section, frozen=True):
+    """The largest protection levels that are still valid."""
+
+    horizontal: Positive = 50.0  # m
+    vertical: Positive = 50.0  # m
+    heading: Annotated[float, Meta(gt=0, lt=math.pi)] = 1.3  # rad
+
+
 class Mjls(Section, frozen=True):
     """The paper's own values."""
 
@@ -107,6 +115,7 @@ class Config(Section, frozen=True):
     gate: Annotated[float, Meta(ge=0.9, lt=1)] = 0.999
     calibration_file: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    limits: Limits = Limits()
     imu: Imu = Imu()
     mag: Mag = Mag()
     baro: Baro = Baro()

@@ -6,7 +6,7 @@ from math import isfinite, sqrt
 
 from fusiond.filter.earth import MAGNETIC_MODEL_YEARS
 from fusiond.filter.state import Block
-from fusiond.filter.trust import Status
+from fusiond.filter.status import Status
 from fusiond.filter.vibration import ACCEL
 from fusiond.inputs import SHED, Inputs
 from fusiond.loop import FilterLoop
@@ -49,6 +49,7 @@ class HealthReporter:
             {name: self._sensor(name, statuses.get(name), now) for name in loop.intake.tallies},
             origin=Origin(loop.origin.lat, loop.origin.lon, loop.origin.alt) if loop.origin else None,
             queue_depth=loop.depth,
+            doubts=loop.estimator.doubts(),
         )
         if loop.estimator.cores:
             self._add_estimates(health)

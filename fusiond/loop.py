@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fusiond.config import Config
-from fusiond.filter import estimators
+from fusiond.filter import choice
 from fusiond.filter.core import Diverged, Reset
 from fusiond.filter.earth import Chart
 from fusiond.filter.estimators.base import GAP_S, Estimator
@@ -44,7 +44,7 @@ class FilterLoop:
         config: Config,
         publish: Callable[[State | Event], None],
         calibration: dict[str, list[float]] | None = None,
-        create: Callable[[Config, dict[str, list[float]]], Estimator] = estimators.create,
+        create: Callable[[Config, dict[str, list[float]]], Estimator] = choice.create,
     ) -> None:
         self.config, self._publish, self._create = config, publish, create
         self.intake = Intake(config)
@@ -137,7 +137,8 @@ class FilterLoop:
             VERSION, self._seq, t, utc, lat, lon, alt,
             position if sure.position else None, velocity if sure.velocity else None, attitude,
             predictor.rate, (fx + gx, fy + gy, fz + gz),
-            sure.position, sure.velocity, sure.attitude, self.mode, sure.valid, self.resets,
+            sure.position, sure.velocity, sure.attitude, self.mode, sure.valid, self.resets, sure.protection,
+            sure.heading_source,
         )  # fmt: skip
 
     def _work(self, horizon: float) -> None:
@@ -153,6 +154,7 @@ class FilterLoop:
                     else:
                         self.intake.drop(aid, "came before the filter had started")
                 estimator.advance(sample, sample.t)
+            estimator.deliberate()
             if estimator.revision != self._revision:
                 self._take_estimate()
         except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
@@ -175,7 +177,7 @@ class FilterLoop:
             core.origin = self.origin  # it outlives a restart
         self.origin = core.origin
         self._predictor.correct(motion, model, core.gravity)
-        self._certainty = certainty(core, self.now - core.state.t)
+        self._certainty = certainty(core, estimator.rivals(), self.now - core.state.t, self.config.limits)
         self._set_mode(estimator.mode)
         while core.resets:
             self._announce(core.resets.pop(0))

@@ -10,6 +10,8 @@ from fusiond_drivers.samples import Quaternion, Triple
 VERSION = 1
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5600"
 
+HeadingSource = Literal["compass", "motion"]
+
 
 class Valid(Struct, frozen=True, gc=False):
     attitude: bool = False
@@ -17,6 +19,13 @@ class Valid(Struct, frozen=True, gc=False):
     velocity: bool = False
     position: bool = False
     global_: bool = field(default=False, name="global")
+    height: bool = False
+
+
+class Protection(Struct, frozen=True, gc=False):
+    horizontal: float | None = None
+    vertical: float | None = None
+    heading: float | None = None
 
 
 class State(Struct, gc=False):
@@ -38,6 +47,8 @@ class State(Struct, gc=False):
     mode: str = "initialising"
     valid: Valid = Valid()
     resets: int = 0
+    protection: Protection = Protection()
+    heading_source: HeadingSource | None = None
 
 
 class SensorHealth(Struct):
@@ -81,6 +92,7 @@ class Health(Struct):
     recorder: str | None = None
     backlog: float | None = None
     warnings: list[str] = []
+    doubts: list[str] = []
 
 
 class Event(Struct):

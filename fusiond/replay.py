@@ -13,7 +13,8 @@ from fusiond.storage.source import Source
 
 COLUMNS = (
     "t,lat,lon,alt,north,east,down,vn,ve,vd,qw,qx,qy,qz,sigma_north,sigma_east,sigma_down,sigma_vn,sigma_ve,sigma_vd,"
-    "sigma_roll,sigma_pitch,sigma_yaw,valid_attitude,valid_heading,valid_velocity,valid_position,valid_global,resets"
+    "sigma_roll,sigma_pitch,sigma_yaw,valid_attitude,valid_heading,valid_velocity,valid_position,valid_global,resets,"
+    "valid_height,heading_proven,protection_horizontal,protection_vertical,protection_heading"
 )
 _UNKNOWN = (None, None, None)
 _encode = msgspec.json.Encoder().encode
@@ -21,12 +22,13 @@ _encode = msgspec.json.Encoder().encode
 
 def row(t: float, state: State) -> bytes:
     """JSON's numbers are the shortest that read back to the same bits, and far quicker to make than Python's."""
-    valid = state.valid
+    valid, protection = state.valid, state.protection
     cells = (
         t, state.lat, state.lon, state.alt, *(state.position or _UNKNOWN), *(state.velocity or _UNKNOWN),
         *(state.attitude or (None, *_UNKNOWN)), *(state.sigma_position or _UNKNOWN), *(state.sigma_velocity or _UNKNOWN),
         *(state.sigma_attitude or _UNKNOWN), +valid.attitude, +valid.heading, +valid.velocity, +valid.position,
-        +valid.global_, state.resets,
+        +valid.global_, state.resets, +valid.height, +(state.heading_source == "motion"), protection.horizontal,
+        protection.vertical, protection.heading,
     )  # fmt: skip
     return _encode(cells)[1:-1].replace(b"null", b"") + b"\n"
 

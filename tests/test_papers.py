@@ -6,7 +6,7 @@ import pytest
 
 from drives import Drive, fault, streets
 from fusiond.config import Config, Mjls
-from fusiond.filter import estimators
+from fusiond.filter import choice
 from fusiond.filter.estimators.mjls import LowPassScale
 from fusiond.filter.rotation import NO_ROTATION
 from fusiond_drivers.samples import GnssFix
@@ -37,7 +37,7 @@ def test_each_rung_of_the_ladder_lowers_the_error():
 
 @pytest.mark.parametrize(("estimator", "states"), [("mjls", 15), ("ekf26", 26)])
 def test_the_state_has_the_papers_size(estimator, states):
-    made = estimators.create(Config(estimator=estimator), {})
+    made = choice.create(Config(estimator=estimator), {})
     made._start(0.0, NO_ROTATION)
     assert made.core.covariance.shape == (states, states)
 
@@ -81,7 +81,7 @@ def test_ekf26_has_eight_modes():
 
 @pytest.mark.parametrize(("change", "words"), [({"hdop": 7.0}, "HDOP"), ({"cn0": 20.0}, "C/N0")])
 def test_ekf26_screens_fixes(change, words):
-    made = estimators.create(Config(estimator="ekf26"), {})
+    made = choice.create(Config(estimator="ekf26"), {})
     made._start(0.0, NO_ROTATION)
     made.fuse(GnssFix(0.0, 47.0, 8.0, **change))
     assert words in made.statuses()["gnss"].reason

@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiond.filter import earth, propagation, rotation, strapdown
 from fusiond.filter.earth import Chart
+from fusiond.filter.phase import North, Phase
 from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, cross, triple
 from fusiond.filter.state import ATTITUDE, NAVIGATION, POSITION, SIZES, VELOCITY, Block, Layout, State
 from fusiond.filter.update import Innovation, Observation
@@ -42,13 +43,42 @@ class Core:
         self.rotating_earth = rotating_earth
         self.chart: Chart | None = None  # around the vehicle; None until a fix ties the filter to the globe
         self.origin: Chart | None = None
-        self.navigating = False  # whether velocity and position mean anything
-        self.parked_position, self.parked_sigma = ZERO, 0.0  # while they do not: where it last was, and how far off
-        self.heading_known = False  # until then, north is where the body first pointed
+        self.antenna = ZERO  # the point whose place is measured, about which a new heading turns the vehicle
+        self._phase, self._north = Phase.ATTITUDE, North.UNKNOWN
+        self.parked_position, self.parked_sigma = (
+            ZERO,
+            0.0,
+        )  # while it does not navigate: where it last was, and how far off
         self.resets: list[Reset] = []
         self._model: strapdown.ImuModel | None = None
         self._sums = NO_SUMS
         self._begin_step()
+
+    # Phases
+
+    @property
+    def navigating(self) -> bool:
+        return self._phase is Phase.NAVIGATING
+
+    @property
+    def north(self) -> North:
+        return self._north
+
+    @property
+    def heading_known(self) -> bool:
+        return self._north is not North.UNKNOWN
+
+    def navigate(self) -> None:
+        self._phase = Phase.NAVIGATING
+        self.restart(Block.POSITION, self.parked_position, self.parked_sigma)
+
+    def park(self, velocity_spread: float) -> None:
+        self._phase = Phase.ATTITUDE
+        self.parked_position, self.parked_sigma = self.state.motion[2], self.sigma(Block.POSITION)
+        self.restart(Block.VELOCITY, ZERO, velocity_spread)
+
+    def orient(self, north: North) -> None:
+        self._north = north
 
     # Time
 
@@ -135,9 +165,18 @@ class Core:
         self.propagate(STALE_COVARIANCE_S)
         return Innovation.of(observations, self.layout, self.covariance, rows)
 
-    def apply(self, innovation: Innovation, weight: float = 1.0) -> None:
-        """The Kalman update. With a weight, the one Gaussian that matches a mixture of updating and not."""
+    def apply(self, innovation: Innovation, weight: float = 1.0, only: Array | None = None) -> None:
+        """The Kalman update. With a weight, the one Gaussian that matches a mixture of updating and not.
+
+        `only` projects the gain, so that the other states are considered but not corrected (Schmidt's update).
+        """
         gain = innovation.cross.dot(innovation.information)
+        if only is not None:
+            left = gain - only.dot(gain)
+            self.covariance += left.dot(innovation.covariance * weight).dot(left.T)
+            self.covariance -= gain.dot(innovation.cross.T * weight)
+            self.correct((gain - left).dot(innovation.residual) * weight)
+            return
         error = gain.dot(innovation.residual)
         if weight < 1:
             self.covariance += np.outer(error, error * (weight * (1 - weight)))
@@ -212,6 +251,18 @@ class Core:
         self.covariance += (along.T * np.square(sigma)).dot(along)
         self._begin_step()
 
+    def give_way_in_speed(self, slip: float) -> None:
+        """The horizontal velocity is wrong by about this much, which the attitude may have caused."""
+        tilt, heading = min(slip / (2 * self.gravity), 0.1), min(slip / max(hypot(*self.state.motion[1][:2]), 1.0), 0.5)
+        self.loosen(Block.VELOCITY, (slip**2, slip**2, 0.0))
+        self.loosen(Block.ATTITUDE, (tilt**2, tilt**2, heading**2))
+
+    def give_way_vertically(self, miss: float, slip: float) -> None:
+        """The height and the rate of climb are wrong by about this much, which the accelerometer may have caused."""
+        self.loosen(Block.POSITION, (0.0, 0.0, miss**2))
+        self.loosen(Block.VELOCITY, (0.0, 0.0, slip**2))
+        self.loosen(Block.ACCEL_BIAS, np.square(self.state.body_to_ned[2] * min(abs(slip) / 4, 0.5)))
+
     def turn(self, angle: float, sigma: float) -> None:
         """Turns the vehicle about the vertical, with its velocity and its map, and adds doubt about the heading."""
         self.propagate()
@@ -229,10 +280,13 @@ class Core:
             state[Block.MAP_ANCHOR] = state.position + anchor
             change[slices[Block.MAP_ANCHOR], POSITION] = IDENTITY - yaw
         state.map_to_ned = rotation.turned(state.map_to_ned, (0, 0, angle))
-        state.motion = rotation.turned(state.attitude, (0, 0, angle)), triple(yaw.dot(state.velocity)), state.motion[2]
+        arm = state.body_to_ned.dot(self.antenna) * (self.chart is not None)
+        position = triple(state.position + arm - yaw.dot(arm))
+        state.motion = rotation.turned(state.attitude, (0, 0, angle)), triple(yaw.dot(state.velocity)), position
         state.acceleration = triple(yaw.dot(state.acceleration))
         down = (0.0, 0.0, 1.0)
         along = self.layout.matrix(1, {
+            Block.POSITION: cross(yaw.dot(arm), down),
             Block.ATTITUDE: down,
             Block.VELOCITY: cross(down, state.velocity),
             Block.MAP_ROTATION: down,

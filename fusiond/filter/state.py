@@ -1,10 +1,11 @@
 """The state, reached by name. An estimator chooses its blocks; one that it leaves out reads as zero."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from enum import IntEnum, auto
 from math import inf
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -25,7 +26,9 @@ class Block(IntEnum):
     GNSS_ERROR = auto()  # m: the slow part of a fix's error
     GNSS_LATENCY = auto()  # s, beyond the configured one
     GNSS_VELOCITY_LAG = auto()  # s: how much older a fix's velocity is than its position
+    LEVER_ARM = auto()  # m, forward and right: the antenna's, beyond the configured one
     HARD_IRON = auto()  # gauss, body axes
+    MAG_GAIN = auto()  # gain - 1
     MAGNETIC_FIELD = auto()  # gauss, world axes
     MAG_LATENCY = auto()  # s
     BARO_BIAS = auto()  # m
@@ -45,8 +48,10 @@ class Block(IntEnum):
 
 
 SIZES = dict.fromkeys(Block, 3) | {
-    **dict.fromkeys((Block.MOUNTING, Block.MAP_BEND, Block.SLIP, Block.WIND, Block.DRAG), 2),
-    **dict.fromkeys((Block.GNSS_LATENCY, Block.GNSS_VELOCITY_LAG, Block.MAG_LATENCY, Block.BARO_BIAS), 1),
+    **dict.fromkeys((Block.LEVER_ARM, Block.MOUNTING, Block.MAP_BEND, Block.SLIP, Block.WIND, Block.DRAG), 2),
+    **dict.fromkeys(
+        (Block.GNSS_LATENCY, Block.GNSS_VELOCITY_LAG, Block.MAG_GAIN, Block.MAG_LATENCY, Block.BARO_BIAS), 1
+    ),
     **dict.fromkeys((Block.WHEEL_SCALE, Block.WHEEL_LATENCY, Block.MAP_LOG_SCALE, Block.CAMERA_LATENCY), 1),
 }
 
@@ -84,9 +89,11 @@ class Layout:
             self.decay_rate[self.slices[block]] = 1 / prior.time_constant
         self.decays = bool(self.decay_rate.any())
         self.inertial = slice(0, max(where.stop for block, where in self.slices.items() if block <= Block.ACCEL_SCALE))
+        _layouts[id(self)] = self
 
-    def __deepcopy__(self, memo: object) -> "Layout":
-        return self
+    def __reduce__(self) -> tuple[Callable[[int], "Layout"], tuple[int]]:
+        """A snapshot of a filter shares its layout."""
+        return _layout, (id(self),)
 
     def matrix(self, rows: int, blocks: Mapping[Block, "Array | Vector"]) -> Array:
         """A Jacobian from its blocks. That of a scalar state is given as a flat column."""
@@ -95,6 +102,13 @@ class Layout:
             if where := self.slices.get(block):
                 dense[:, where.start if where.stop - where.start == 1 else where] = values
         return dense
+
+
+_layouts: WeakValueDictionary[int, Layout] = WeakValueDictionary()
+
+
+def _layout(identity: int) -> Layout:
+    return _layouts[identity]
 
 
 class State:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from math import hypot
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,15 @@ CLIP_SHARE = 0.98  # of the range: calibration moves the rails a little
 LOWEST_RAIL = 1.9 * STANDARD_GRAVITY  # m/s^2: no accelerometer has under 2 g; a plateau above this is an unknown rail
 CLIPPED_ACCEL_NOISE = 3.0  # m/s^2 per root hertz on a clipped axis: about what a clipped bump loses
 CLIPPED_GYRO_NOISE = 1.0  # rad/s per root hertz
+
+
+class Shake(NamedTuple):
+    """What the IMU did over one step."""
+
+    mean: list[float]
+    variance: Array  # of one sample, an axis
+    period: float  # s between samples
+    still: bool
 
 
 class Vibration:
@@ -42,6 +52,9 @@ class Vibration:
 
     def add(self, gyro: Triple, accel: Triple) -> None:
         self._readings += gyro + accel
+
+    def shake(self) -> Shake:
+        return Shake(self.mean, self.variance.copy(), self.period, self.still)
 
     def interrupt(self) -> None:
         """Samples were lost: differences across the gap are not vibration."""

@@ -1,1 +1,1 @@
-"""One module a sensor: its residual, Jacobian, checks and life cycle."""
+"""One module a sensor: its residual and Jacobian, which all the estimators share."""

@@ -61,18 +61,24 @@ def fix_velocity(fix: GnssFix) -> tuple[Triple, slice] | None:
     return (fix.vn, fix.ve, fix.vd or 0.0), HORIZONTAL if fix.vd is None else ALL
 
 
+def _arm(state: State, configured: Triple) -> Triple:
+    forward, right = state[Block.LEVER_ARM].tolist()
+    return configured[0] + forward, configured[1] + right, configured[2]
+
+
 def antenna_position(
     state: State, fix_ned: Vector, lever_arm: Triple, lag: float, variance: Vector | float
 ) -> Observation:
     """`lag` is how long before the state's time the fix was measured, by the configured latency alone."""
     lag += state.scalar(Block.GNSS_LATENCY)
-    arm_ned, velocity = state.body_to_ned.dot(lever_arm), state.velocity
+    arm_ned, velocity = state.body_to_ned.dot(_arm(state, lever_arm)), state.velocity
     return Observation(
         residual=fix_ned - (arm_ned + state.motion[2] - velocity * lag + state[Block.GNSS_ERROR]),
         jacobian={
             Block.POSITION: IDENTITY,
             Block.VELOCITY: IDENTITY * -lag,
             Block.ATTITUDE: skew(-arm_ned),
+            Block.LEVER_ARM: state.body_to_ned[:, :2],
             Block.GNSS_ERROR: IDENTITY,
             Block.GNSS_LATENCY: -velocity,
         },
@@ -84,12 +90,16 @@ def antenna_velocity(
     state: State, velocity: Vector, lever_arm: Triple, lag: float, variance: Vector | float
 ) -> Observation:
     lag += state.scalar(Block.GNSS_LATENCY) + state.scalar(Block.GNSS_VELOCITY_LAG)
-    swing, slowing = state.body_to_ned.dot(cross(state.mean_rate, lever_arm)), -np.array(state.acceleration)
+    swing, slowing = (
+        state.body_to_ned.dot(cross(state.mean_rate, _arm(state, lever_arm))),
+        -np.array(state.acceleration),
+    )
     return Observation(
         residual=velocity - (swing + state.motion[1] + slowing * lag),
         jacobian={
             Block.VELOCITY: IDENTITY,
             Block.ATTITUDE: skew(-swing),
+            Block.LEVER_ARM: state.body_to_ned.dot(skew(state.mean_rate)[:, :2]),
             Block.GNSS_LATENCY: slowing,
             Block.GNSS_VELOCITY_LAG: slowing,
         },

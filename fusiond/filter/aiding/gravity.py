@@ -29,6 +29,10 @@ def zero_velocity(state: State, variance: float) -> Observation:
     return Observation(residual=-state.velocity, jacobian={Block.VELOCITY: IDENTITY}, variance=variance)
 
 
+def zero_rate(state: State, gyro: Vector, variance: Vector | float) -> Observation:
+    return Observation(residual=gyro - state[Block.GYRO_BIAS], jacobian={Block.GYRO_BIAS: IDENTITY}, variance=variance)
+
+
 def hold_tilt(core: Core, tuning: Tuning, dt: float, still: bool) -> None:
     """Velocity stays bounded, so acceleration averages to nothing: a far safer claim than that it is nothing now."""
     core.loosen(Block.VELOCITY, (tuning.velocity_spread / VELOCITY_MEMORY_S) ** 2 * dt)
@@ -46,6 +50,5 @@ def start_navigating(core: Core, velocity: Vector, sigma: Vector | float) -> Non
     """A sensor has measured velocity, which replaces the stand-in that `hold_tilt` kept."""
     core.restart(Block.VELOCITY, velocity, sigma)
     if not core.navigating:
-        core.navigating = True
-        core.restart(Block.POSITION, core.parked_position, core.parked_sigma)
+        core.navigate()
         core.loosen(Block.ATTITUDE, np.square((START_TILT_SIGMA, START_TILT_SIGMA, 0.0)))

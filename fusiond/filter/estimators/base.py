@@ -12,7 +12,8 @@ from fusiond.filter.core import Core, Diverged
 from fusiond.filter.earth import STANDARD_GRAVITY
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import Array, triple
-from fusiond.filter.trust import Status
+from fusiond.filter.solution import Rival
+from fusiond.filter.status import Status
 from fusiond.filter.vibration import ACCEL, GYRO, Vibration
 from fusiond_drivers.samples import SENSOR_OF, AidSample, ImuSample, Quaternion, Triple
 
@@ -62,6 +63,15 @@ class Estimator(ABC):
     @property
     def core(self) -> Core:
         return self.cores[0]
+
+    def deliberate(self) -> None:  # noqa: B027
+        """Runs after each run of samples, for work that is spread over several."""
+
+    def rivals(self) -> list[Rival]:
+        return []
+
+    def doubts(self) -> list[str]:
+        return []
 
     def statuses(self) -> dict[str, Status]:
         return self._statuses
@@ -146,7 +156,9 @@ class Estimator(ABC):
         return self.vibration.psd
 
     def _set_noise(self) -> None:
-        psd = self._noise() if self._gap_psd is None else self._noise() + self._gap_psd
+        self._use_noise(self._noise() if self._gap_psd is None else self._noise() + self._gap_psd)
+
+    def _use_noise(self, psd: Array) -> None:
         for core in self.cores:
             core.gyro_psd, core.accel_psd = psd[GYRO], psd[ACCEL]
 
@@ -159,7 +171,10 @@ class Estimator(ABC):
             raise Diverged("the gyro was saturated")
         self._tick_s = min(TICK_S, TICK_TURN / max(rotation.norm(self.vibration.mean[GYRO]), 1e-3))
         self._set_noise()
+        self._step(dt)
+        self.revision += 1
+
+    def _step(self, dt: float) -> None:
         for core in self.cores:
             core.propagate()
         self._tick(dt)
-        self.revision += 1

@@ -9,6 +9,7 @@ from fusiond.filter.aiding import gnss, magnetometer
 from fusiond.filter.aiding.gravity import start_navigating
 from fusiond.filter.core import Core
 from fusiond.filter.estimators.base import Estimator
+from fusiond.filter.phase import North
 from fusiond.filter.rotation import ZERO, Array, wrap
 from fusiond.filter.state import Block, Prior
 from fusiond.filter.update import Observation
@@ -84,7 +85,7 @@ class Published(Estimator, ABC):
                 core.restart(Block.GYRO_BIAS, bias - down * down.dot(bias), INERTIAL_PRIORS[Block.GYRO_BIAS].sigma)
                 core.turn(angle, HEADING_SIGMA)
                 core.restart(Block.VELOCITY, (*velocity[:2], 0.0), START_VELOCITY_SIGMA)
-                core.heading_known = True
+                core.orient(North.PROVEN)
             self.core.announce("heading", (angle,), "taken from the course over the ground")
             self._turned()
 

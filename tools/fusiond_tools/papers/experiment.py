@@ -6,7 +6,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from fusiond import config
-from fusiond.filter import estimators
+from fusiond.filter import choice
 from fusiond.filter.estimators.base import Estimator
 from fusiond.loop import FilterLoop
 from fusiond_drivers.samples import SENSOR_OF
@@ -31,6 +31,6 @@ def run(
     without: tuple[str, ...] = (),
 ) -> Trace:
     settings = config.parse(settings_for(scenario) | {"estimator": estimator})
-    create: Callable[[config.Config, dict[str, list[float]]], Estimator] = variant or estimators.create
+    create: Callable[[config.Config, dict[str, list[float]]], Estimator] = variant or choice.create
     samples = (sample for sample in dataset.samples() if SENSOR_OF[type(sample)] not in without)
     return Trace(samples, lambda publish: FilterLoop(settings, publish, create=create))

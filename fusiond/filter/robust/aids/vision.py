@@ -5,7 +5,8 @@ that anchor moves up to the camera, and all three gain noise by the distance tra
 accumulate while the map's drift does, and a jump or a new map needs only a new anchor.
 """
 
-from math import cos, exp, inf, log
+from math import cos, exp, log
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,23 +14,19 @@ from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.aiding.camera import camera_attitude, camera_in_ned, camera_position, tie_map_rotation
 from fusiond.filter.aiding.gravity import start_navigating
-from fusiond.filter.aiding.scale_search import ScaleSearch
 from fusiond.filter.core import Core
+from fusiond.filter.phase import North
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.robust.aid import Aid, Scene
+from fusiond.filter.robust.aids.scale_search import ScaleSearch
+from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.trust import Trust
 from fusiond.filter.rotation import IDENTITY, ZERO, cross, inverse, multiply, norm, rotate, skew, triple
 from fusiond.filter.state import Block, Prior, State
-from fusiond.filter.trust import Trust
 from fusiond.filter.update import Observation
+from fusiond.filter.vibration import Shake
 from fusiond_drivers.samples import PoseSample, Triple
 
-PRIORS = {
-    Block.MAP_ANCHOR: Prior(0.0),  # these three are set when tracking starts
-    Block.MAP_ROTATION: Prior(0.0),
-    Block.MAP_LOG_SCALE: Prior(0.0),
-    # A lens a little off, or landmarks on one side, bend a map the same way for a street or so.
-    Block.MAP_BEND: Prior.gauss_markov((1e-4, 0.004), 20.0),
-    Block.CAMERA_ROTATION: Prior(0.02),  # rad: a camera mounted with care
-    Block.CAMERA_LATENCY: Prior(0.02),  # s: exposure and transfer before the frame is stamped
-}
 PERIOD_S = 0.2  # faster poses share their errors, and add nothing
 POSITION_JITTER_M = 0.01
 JITTER_PER_SPEED_S = 0.003  # the faster the camera, the farther the scene and the more a time stamp matters
@@ -56,15 +53,30 @@ MISFIT_RATE, WORST_MISFIT = 0.05, 0.6  # a pose; the share of recent poses astra
 MOVING_SPEED = 0.05  # m/s: more than jitter explains
 
 
-class Vision:
-    def __init__(self, config: Config, likely_speed: float) -> None:
-        self.position = Trust(config.gate, "m", POSITION_NOISE_RANGE, axes=3, learning_rate=LEARNING_RATE)
-        self.attitude = Trust(config.gate, "rad", ATTITUDE_NOISE_RANGE, axes=3, learning_rate=LEARNING_RATE)
+class Vision(Aid):
+    TAKES = PoseSample
+    PRIORS: ClassVar = {
+        Block.MAP_ANCHOR: Prior(0.0),  # these three are set when tracking starts
+        Block.MAP_ROTATION: Prior(0.0),
+        Block.MAP_LOG_SCALE: Prior(0.0),
+        # A lens a little off, or landmarks on one side, bend a map the same way for a street or so.
+        Block.MAP_BEND: Prior.gauss_markov((1e-4, 0.004), 20.0),
+        Block.CAMERA_ROTATION: Prior(0.02),  # rad: a camera mounted with care
+        Block.CAMERA_LATENCY: Prior(0.02),  # s: exposure and transfer before the frame is stamped
+    }
+
+    def __init__(self, config: Config) -> None:
+        self.position = Trust(
+            (Culprit.VISION,), config.gate, "m", POSITION_NOISE_RANGE, 3, LEARNING_RATE, mends_steps=True
+        )
+        self.attitude = Trust(
+            (Culprit.VISION,), config.gate, "rad", ATTITUDE_NOISE_RANGE, 3, LEARNING_RATE, mends_steps=True
+        )
+        self.trusts = {"vslam": self.position, "vslam_attitude": self.attitude}
         self.search: ScaleSearch | None = None  # while the scale is unknown
-        self.seen_moving_at = -inf
         self._lever_arm, self._metric = config.vslam.lever_arm, config.vslam.metric
         self._camera_to_body = rotation.normalised(config.vslam.rotation)
-        self._likely_speed = likely_speed
+        self._likely_speed = TUNINGS[config.platform].likely_speed
         self._last: PoseSample | None = None
         self._anchor_in_map = np.zeros(3)
         self._anchored = False
@@ -76,22 +88,18 @@ class Vision:
     def scaled(self) -> bool:
         return self._last is not None and self.search is None
 
-    def tick(self, state: State, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+        state = scene.core.state
         # Drift goes by the filter's motion, since a jump in the map must not widen the gate that is to catch it.
         self._travelled += norm(state.motion[1]) * dt
         self._yawed += float(state.body_to_ned[2].dot(state.mean_rate)) * dt
         self._turned += norm(state.mean_rate) * dt
 
     def let_go(self) -> None:
-        """The estimate is about to step, so the next pose cannot be compared with the last."""
         self._anchored = False
 
-    def fuse(self, core: Core, pose: PoseSample, may_translate: bool, checked: bool) -> None:
-        """`may_translate` is false while the world's axes and the body's cannot be related.
-
-        `checked` says that GNSS holds the estimate, so that a disagreement is the camera's fault.
-        """
-        last = self._last
+    def fuse(self, scene: Scene, pose: PoseSample) -> None:
+        core, last = scene.core, self._last
         if not pose.tracking:
             self.position.status.refuse("has lost tracking")
             return
@@ -102,13 +110,18 @@ class Vision:
         if last is None or pose.map != last.map:
             self._new_map(core, pose)
             return
-        if checked:
+        if core.north is North.PROVEN and scene.under_gnss:  # so that a disagreement is the camera's fault
             self._judge_mounting(core.state, pose, last)
         if self._misfit > WORST_MISFIT:
             self._set_aside = True
             self.position.status.refuse("it does not move the way that the vehicle does; is vslam.rotation right?")
             return
+        if pose.t < (self.attitude.aside_until or pose.t):  # a map can only be judged by going without it
+            self._set_aside, self.position.heard_at = True, pose.t
+            self.position.status.refuse("disagrees with the estimate, a little at a time")
+            return
         if self._set_aside:
+            self.position.forgive()
             self._set_aside = False
             self._new_map(core, pose)
             return
@@ -124,8 +137,8 @@ class Vision:
             self.search = ScaleSearch()
         if self.search:
             self._seek_scale(core, pose, self.search)
-        elif may_translate and self._anchored:
-            self._fuse_position(core, pose, last)
+        elif scene.axes_related and self._anchored:
+            self._fuse_position(scene, pose, last)
         else:
             self._drop_anchor(core, pose)
             self.position.status.refuse("waiting for the heading")
@@ -204,8 +217,8 @@ class Vision:
         self._anchor_in_map, self._anchored = np.array(pose.position), True
         core.fuse(self._observe_position(core.state, pose))
 
-    def _fuse_position(self, core: Core, pose: PoseSample, last: PoseSample) -> None:
-        state = core.state
+    def _fuse_position(self, scene: Scene, pose: PoseSample, last: PoseSample) -> None:
+        core, state = scene.core, scene.core.state
         if not self.position.fuse(core, self._observe_position(state, pose)):
             self._refusals += 1
             if self._refusals >= REFUSALS_FOR_NEW_SCALE or pose.t - last.t > LOST_TRACKING_S:
@@ -218,7 +231,7 @@ class Vision:
         self._refusals = 0
         scale = exp(state.scalar(Block.MAP_LOG_SCALE))
         if scale * norm(np.subtract(pose.position, last.position)) > MOVING_SPEED * (pose.t - last.t):
-            self.seen_moving_at = pose.t
+            scene.moving_at = pose.t
         # The same map, described from the point where the camera now is.
         camera = camera_in_ned(state, self._lever_arm)
         step = camera - state[Block.MAP_ANCHOR]

@@ -8,11 +8,14 @@ from math import inf, sqrt
 
 import numpy as np
 
+from fusiond.config import Config
 from fusiond.filter.core import Core
-from fusiond.filter.platforms import Tuning
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.robust.aid import Aid, Scene
 from fusiond.filter.rotation import IDENTITY
 from fusiond.filter.state import Block
 from fusiond.filter.update import Observation
+from fusiond.filter.vibration import Shake
 
 PERIOD_S = 1.0
 KINSHIP = 1.0  # the third bias's sigma over the RMS of the other two
@@ -25,15 +28,16 @@ COARSEST_SCALE = 0.01
 EVIDENCE_SIGMAS = 5.0
 
 
-class GyroGrade:
-    def __init__(self, tuning: Tuning) -> None:
+class GyroGrade(Aid):
+    def __init__(self, config: Config) -> None:
+        self.trusts, tuning = {}, TUNINGS[config.platform]
         self._coarsest_walk = tuning.gyro_bias_walk
         self._scale_sigma = tuning.gyro_scale_sigma
         self._bias_sigma = inf
         self._last_t = -inf
 
-    def tick(self, core: Core) -> None:
-        state = core.state
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+        core, state = scene.core, scene.core.state
         if state.t - self._last_t < PERIOD_S:
             return
         self._last_t = state.t

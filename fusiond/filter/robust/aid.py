@@ -1,0 +1,74 @@
+"""What every aid is, and what the aids of one navigator share."""
+
+import datetime
+from dataclasses import dataclass
+from math import inf
+from typing import Any, ClassVar
+
+from fusiond.config import Config, Platform
+from fusiond.filter.core import Core
+from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.trust import Trust
+from fusiond.filter.rotation import IDENTITY, Array
+from fusiond.filter.state import Block, Prior
+from fusiond.filter.status import RECENT_S
+from fusiond.filter.vibration import Shake
+
+
+@dataclass
+class Scene:
+    core: Core
+    date: datetime.date | None = None
+    fix_at: float = -inf  # when a usable fix was last heard
+    moving_at: float = -inf  # when a sensor last saw the vehicle move
+    wheel_speed: float = 0.0
+    resting: bool = False
+    searched: bool = False  # whether other headings have been supposed beside this one
+    doubt_t: float = -inf
+    body_to_vehicle: Array | None = None  # the nearest axes to the body's that travel forward; motion has to show them
+
+    @property
+    def under_gnss(self) -> bool:
+        return self.core.state.t - self.fix_at < RECENT_S
+
+    @property
+    def axes_related(self) -> bool:
+        """Whether motion measured in body axes can be set against the estimate's velocity."""
+        return self.core.heading_known or not self.under_gnss
+
+    @property
+    def vehicle_axes(self) -> Array | None:
+        """With no fixes to show otherwise, the configuration is taken at its word."""
+        return IDENTITY if self.body_to_vehicle is None and not self.under_gnss else self.body_to_vehicle
+
+
+class Aid:
+    """A sensor, or an assumption about the vehicle. A new one is a subclass, and its line in `aids.AIDS`."""
+
+    TAKES: ClassVar[type | None] = None  # its kind of sample
+    PLATFORMS: ClassVar[tuple[Platform, ...]] = ("rover", "uav", "handheld")
+    PRIORS: ClassVar[dict[Block, Prior]] = {}  # the states that it adds
+    trusts: dict[str, Trust]  # by their names in `health`
+
+    def __init__(self, config: Config) -> None:
+        self.trusts = {}
+
+    def fuse(self, scene: Scene, sample: Any) -> None:
+        """Takes a sample, with the filter at the time of its measurement."""
+
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+        """Runs after each regular propagation."""
+
+    def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
+        """Takes the estimate to be wrong and the sensor right, and moves the estimate.
+
+        Returns how many sigmas, squared, the estimate had to give. None if this sensor cannot overrule it.
+        """
+        return None
+
+    def suppose(self, scene: Scene, culprit: Culprit) -> bool:
+        """Widens what the culprit names, if that is one of its settings and not a sensor."""
+        return False
+
+    def let_go(self) -> None:
+        """The heading is about to step, so whatever is tied to it must be tied again."""

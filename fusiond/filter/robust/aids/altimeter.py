@@ -1,0 +1,46 @@
+"""The barometer, with a bias for the weather and a noise that follows gusts."""
+
+from typing import ClassVar
+
+from fusiond.config import Config
+from fusiond.filter.aiding.barometer import SIGMA, find_bias, height
+from fusiond.filter.robust.aid import Aid, Scene
+from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.trust import Trust
+from fusiond.filter.rotation import norm
+from fusiond.filter.state import Block, Prior
+from fusiond_drivers.samples import BaroSample
+
+READINGS_ALIKE = 20.0  # a gust lasts a couple of seconds
+NOISE_RANGE = (0.7, 10.0)
+DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: moving air changes the pressure at the sensor
+LONGEST_GUST_S = 5.0  # what is set aside for longer is a new bias: a door, or a window
+
+
+class Altimeter(Aid):
+    TAKES = BaroSample
+    PRIORS: ClassVar = {Block.BARO_BIAS: Prior(0.0, walk=0.05)}  # m: weather, and a day unlike the standard atmosphere
+
+    def __init__(self, config: Config) -> None:
+        self._trust = Trust((Culprit.BARO,), config.gate, "m", NOISE_RANGE, most_alike=READINGS_ALIKE)
+        self.trusts = {"baro": self._trust}
+        self._last_t: float | None = None
+
+    def fuse(self, scene: Scene, sample: BaroSample) -> None:
+        core, trust = scene.core, self._trust
+        if not core.navigating:
+            self._last_t = None
+            trust.status.refuse("waiting for a source of position or velocity")
+            return
+        if self._last_t is None or (trust.aside_until is not None and sample.t > trust.aside_until + LONGEST_GUST_S):
+            find_bias(core, sample.pressure)
+            trust.forgive()
+        else:
+            walk = DYNAMIC_PRESSURE_WALK * norm(core.state.motion[1]) ** 2
+            core.loosen(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
+            trust.fuse(core, height(core.state, sample.pressure, SIGMA**2 * trust.noise[0]))
+        self._last_t = sample.t
+
+    def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
+        scene.core.give_way_vertically(self._trust.miss[0], self._trust.miss[0] / 2)
+        return self._trust.nis

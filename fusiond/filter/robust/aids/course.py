@@ -1,0 +1,49 @@
+"""The way of travel as the receiver alone shows it, however slowly it is made. A search for the heading starts there."""
+
+from bisect import bisect
+from cmath import phase, rect
+from math import sqrt
+from operator import itemgetter
+from typing import NamedTuple
+
+SPANS_S = (0.0, 0.95, 2.0, 4.0, 8.0, 14.0)  # the shortest that rises above the noise is the most recent
+MOVING_SIGMAS = 3.5
+SLOWEST_SPEED = 0.08  # m/s: under it, an antenna that sways seems to travel
+
+
+class Course(NamedTuple):
+    velocity: complex  # north + i east, as it would be now if it has turned with the body
+    sigma: float  # m/s
+    span: float  # s
+
+
+class CourseTracker:
+    def __init__(self) -> None:
+        self._track: list[tuple[float, complex, complex, complex]] = []  # time, and the integrals of three velocities
+        self._turned = 0.0
+
+    def turn(self, angle: float) -> None:
+        self._turned += angle
+
+    def add(self, t: float, place: complex, velocity: complex | None) -> None:
+        track = self._track
+        if track and t - track[-1][0] > SPANS_S[3]:
+            track.clear()
+        then, _, travelled, faced = track[-1] if track else (t, 0j, 0j, 0j)
+        track.append((t, place, travelled + (velocity or 0j) * (t - then), faced + rect(t - then, self._turned)))
+        while t - track[min(1, len(track) - 1)][0] > SPANS_S[-1]:
+            del track[0]
+
+    def course(self, longest: float, jitter: float, wander: float, velocity_sigma: float | None) -> Course | None:
+        """A fix has an error of `jitter` m, and one that wanders by `wander` m per root second."""
+        track = self._track
+        for span in SPANS_S:
+            if span > longest or (row := bisect(track, track[-1][0] - span - 1e-6, key=itemgetter(0)) - 1) < 0:
+                break
+            span, moved, travelled, faced = (now - then for now, then in zip(track[-1], track[row], strict=True))  # type: ignore[assignment]
+            sigma = sqrt(2 * jitter**2 + wander**2 * span)
+            if velocity_sigma and (doppler := velocity_sigma * sqrt(span * min(span, 1.0))) < sigma:
+                moved, sigma = travelled, doppler
+            if abs(moved) > max(MOVING_SIGMAS * sigma, SLOWEST_SPEED * span) and abs(faced) > span / 2:
+                return Course(moved / abs(faced) * rect(1, self._turned - phase(faced)), sigma / abs(faced), span)
+        return None

@@ -1,0 +1,212 @@
+"""GNSS as an aid: its correlated error, its repeats, and how the estimate gives way to it."""
+
+from math import exp, hypot, inf, sqrt
+from typing import ClassVar
+
+import numpy as np
+
+from fusiond.config import LONGEST_LATENCY_S, Config
+from fusiond.filter.aiding import gnss
+from fusiond.filter.aiding.gnss import HORIZONTAL, UNKNOWN_POSITION_SIGMA, VERTICAL, VERTICAL_RATIO, Sigmas
+from fusiond.filter.aiding.gravity import start_navigating
+from fusiond.filter.core import Core
+from fusiond.filter.phase import North
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.robust.aid import Aid, Scene
+from fusiond.filter.robust.aids.course import SPANS_S, Course, CourseTracker
+from fusiond.filter.robust.aids.latency import LatencyWatch
+from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.trust import Trust
+from fusiond.filter.rotation import Array, norm
+from fusiond.filter.state import Block, Prior, State
+from fusiond.filter.update import Observation
+from fusiond.filter.vibration import Shake
+from fusiond_drivers.samples import GnssFix
+
+WHITE_SHARE = 0.2  # of the sigma: the part that is new in every fix
+TIMING_JITTER_S = 0.003  # of a fix's time stamp
+POSITION_NOISE_RANGE = (0.5, 5.0)
+VELOCITY_SIGMA = 0.15  # m/s: Doppler in a consumer receiver
+VELOCITY_NOISE_RANGE = (0.5, 6.0)
+FIXES_ALIKE = 6.0  # how many can share one error, in a receiver that smooths
+STATED_SPEED_SHARE = 0.5  # a receiver's speed accuracy covers all three axes, with a margin
+REPEAT_PERIOD_S = 0.95  # a position that truly stays put is fused again after this
+RESTING_SPEED = 1.0  # m/s: some receivers hold their position below it
+NOTABLE_STEP_M = 2.0  # a controller should hear of a larger correction, though it is an ordinary update
+FIRST_VELOCITY_SIGMA = 2.0  # m/s: wide, as the first update narrows it
+UNMEASURED_ARM_SIGMA = 1.0  # m: an antenna that nobody measured is within two of them
+
+
+class Receiver(Aid):
+    TAKES = GnssFix
+    PRIORS: ClassVar = {
+        Block.GNSS_ERROR: Prior(0.0),  # set from each fix
+        Block.GNSS_LATENCY: Prior(0.15, walk=2e-4),  # s: the spread of common receivers about a guess
+        Block.GNSS_VELOCITY_LAG: Prior(0.05),  # s: receivers smooth velocity
+        Block.LEVER_ARM: Prior(0.0),  # m: as configured, until a hypothesis supposes otherwise
+    }
+
+    def __init__(self, config: Config) -> None:
+        gate = config.gate
+        self.position = Trust((Culprit.GNSS,), gate, "m", POSITION_NOISE_RANGE, axes=2, most_alike=FIXES_ALIKE)
+        self.velocity = Trust(
+            (Culprit.DOPPLER, Culprit.GNSS), gate, "m/s", VELOCITY_NOISE_RANGE, axes=2, most_alike=FIXES_ALIKE
+        )
+        self.height = Trust((Culprit.HEIGHT,), gate, "m", POSITION_NOISE_RANGE)
+        self.climb = Trust((Culprit.HEIGHT,), gate, "m/s", VELOCITY_NOISE_RANGE, most_alike=FIXES_ALIKE)
+        self.trusts = {
+            "gnss": self.position,
+            "gnss_velocity": self.velocity,
+            "gnss_height": self.height,
+            "gnss_climb": self.climb,
+        }
+        self.sigmas = Sigmas(0.0, 0.0)
+        self._config, self._tuning = config.gnss, TUNINGS[config.platform]
+        self._tracker, self._latency_watch = CourseTracker(), LatencyWatch()
+        self._last: GnssFix | None = None
+        self._whole_fix_blamed = False
+        self._arm_supposed = False
+
+    def latency(self, state: State) -> float:
+        return min(max(self._config.latency + state.scalar(Block.GNSS_LATENCY), 0.0), LONGEST_LATENCY_S)
+
+    def course(self, longest: float = inf) -> Course | None:
+        if self._last is None:
+            return None
+        sigma = self.sigmas.horizontal
+        return self._tracker.course(
+            longest,
+            sqrt(self._jitter(sigma) * sum(self.position.noise) / 2),
+            sigma * sqrt(2 / self._tuning.gnss_error_time),
+            None if self._last.vn is None else sqrt(self._speed_variance(self._last)),
+        )
+
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+        state = scene.core.state
+        self._tracker.turn(float(state.body_to_ned[2].dot(state.mean_rate)) * dt)
+
+    def fuse(self, scene: Scene, fix: GnssFix) -> None:
+        core, measured = scene.core, gnss.fix_velocity(fix)
+        if reason := gnss.poor_quality(fix) or self._repeated(core, fix):
+            self.position.status.refuse(reason)
+            return
+        core.propagate()
+        if not core.navigating:
+            unknown = (self._tuning.likely_speed, self._tuning.likely_speed, FIRST_VELOCITY_SIGMA)
+            start_navigating(
+                core, measured[0] if measured else (0.0, 0.0, 0.0), FIRST_VELOCITY_SIGMA if measured else unknown
+            )
+        elif not scene.under_gnss and core.north in (North.UNKNOWN, North.COMPASS):
+            # The motion so far is in axes that may be turned any way. Were it still tied to the other states, the fix
+            # would bend those to make it fit.
+            core.restart(Block.VELOCITY, core.state.velocity, norm(core.state.motion[1]) + core.sigma(Block.VELOCITY))
+        place = gnss.fix_position(core.state, core.chart or gnss.tie(core, fix, self._config.lever_arm), fix)
+        lag = core.state.t - (fix.t - self._config.latency)
+        self._age_error(core, fix)
+        self._last, scene.fix_at = fix, core.state.t
+        self._tracker.add(fix.t, complex(place[0], place[1]), complex(*measured[0][:2]) if measured else None)
+        if self.course(SPANS_S[2]):
+            scene.moving_at = fix.t
+        self._fuse(core, fix, place, lag)
+        self._latency_watch.check(core)
+
+    def _fuse(self, core: Core, fix: GnssFix, place: Array, lag: float) -> None:
+        t, before = core.state.t, core.state.position
+        self._whole_fix_blamed &= self.position.aside
+        lying = self.position.aside or self.position.failing_since is not None  # wrong on the map, so in height too
+        if measured := gnss.fix_velocity(fix):
+            level = self._speed_variance(fix)
+            climb = max((VERTICAL_RATIO * VELOCITY_SIGMA) ** 2 * self.climb.noise[0], self._stated_variance(fix))
+            observation = gnss.antenna_velocity(
+                core.state, measured[0], self._config.lever_arm, lag, (level, level, climb)
+            )
+            self.velocity.fuse(core, observation, HORIZONTAL)
+            if fix.vd is not None and not lying:
+                self.climb.fuse(core, observation, VERTICAL)
+        # A false velocity carries the position away, however well that agrees at first.
+        self.position.fuse(
+            core, self._observe(core, place, lag), HORIZONTAL, held=self.velocity.aside and self.velocity.heard(t)
+        )
+        if norm(step := core.state.position - before) > NOTABLE_STEP_M:
+            core.announce("position", step, "a fix corrected dead reckoning")
+        if gnss.has_height(fix) and self.position.failing_since is None:
+            if self.height.heard_at == -inf:
+                self._take_first_height(core, place, lag)
+            self.height.fuse(
+                core, self._observe(core, place, lag), VERTICAL, held=self.climb.aside and self.climb.heard(t)
+            )
+
+    def _repeated(self, core: Core, fix: GnssFix) -> str | None:
+        last = self._last
+        if last is None or (fix.lat, fix.lon) != (last.lat, last.lon):
+            return None
+        speed = max(
+            hypot(fix.vn or 0.0, fix.ve or 0.0), norm(core.state.motion[1][:2]) - 3 * core.sigma(Block.VELOCITY)
+        )
+        return None if fix.t - last.t > REPEAT_PERIOD_S and speed < RESTING_SPEED else "repeats its last position"
+
+    def _age_error(self, core: Core, fix: GnssFix) -> None:
+        """One Gauss-Markov step of the slow error, towards the sigma that this fix has."""
+        old, new = self.sigmas, gnss.sigmas(fix)
+        fading = exp(-max(fix.t - self._last.t, 0.0) / self._tuning.gnss_error_time) if self._last else 0.0
+        # A sigma that shrinks, as when RTK locks, brings a new error as well as a smaller one.
+        kept = [fading * min(1.0, now / before) ** 2 if before else 0.0 for before, now in zip(old, new, strict=True)]
+        fresh = [now**2 - (share * before) ** 2 for before, now, share in zip(old, new, kept, strict=True)]
+        core.fade(Block.GNSS_ERROR, np.array((kept[0], kept[0], kept[1])), (fresh[0], fresh[0], fresh[1]))
+        self.sigmas = new
+
+    @staticmethod
+    def _jitter(sigma: float) -> float:
+        return max(WHITE_SHARE * sigma, gnss.LEAST_SIGMA_M) ** 2
+
+    @staticmethod
+    def _stated_variance(fix: GnssFix) -> float:
+        return (STATED_SPEED_SHARE * (fix.sigma_speed or 0.0)) ** 2
+
+    def _speed_variance(self, fix: GnssFix) -> float:
+        return max(VELOCITY_SIGMA**2 * sum(self.velocity.noise) / 2, self._stated_variance(fix))
+
+    def _observe(self, core: Core, place: Array, lag: float) -> Observation:
+        horizontal, vertical = map(self._jitter, self.sigmas)
+        horizontal = (horizontal + (TIMING_JITTER_S * norm(core.state.motion[1])) ** 2) * sum(self.position.noise) / 2
+        noise = horizontal, horizontal, vertical * self.height.noise[0]
+        return gnss.antenna_position(core.state, place, self._config.lever_arm, lag, noise)
+
+    def _take_first_height(self, core: Core, place: Array, lag: float) -> None:
+        step = (0.0, 0.0, float(self._observe(core, place, lag).residual[2]))
+        core.shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
+        if abs(step[2]) > self.sigmas.vertical:
+            core.announce("position", step, "GNSS gave its first height")
+
+    def _forget_error(self, core: Core, axes: slice) -> Array:
+        """What the slow error held was the estimate's own. Returns it, for the position to take."""
+        kept, held = np.ones(3), core.state[Block.GNSS_ERROR].copy()
+        kept[axes] = 0.0
+        horizontal, vertical = self.sigmas
+        core.fade(Block.GNSS_ERROR, kept, (1 - kept) * np.square((horizontal, horizontal, vertical)))
+        held *= 1 - kept
+        return held
+
+    def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
+        core, t = scene.core, scene.core.state.t
+        place, rate = (self.height, self.climb) if culprit is Culprit.HEIGHT else (self.position, self.velocity)
+        miss = hypot(*place.miss)
+        # With no velocity to say otherwise, it may have been running away since the two began to disagree.
+        slip = hypot(*rate.miss) if rate.heard(t) else miss / max(t - place.misfit.onset, place.failing_for(t), 1.0)
+        if culprit is Culprit.HEIGHT:
+            core.give_way_vertically(hypot(miss, *self._forget_error(core, VERTICAL)), slip)
+        else:
+            step = np.array((*place.miss, 0.0)) + self._forget_error(core, HORIZONTAL)
+            core.shift(step, (norm(step), norm(step), 0.0))
+            core.give_way_in_speed(min(slip, self._tuning.likely_speed))
+        return max(place.nis, rate.nis if rate.heard(t) else 0.0)
+
+    def suppose(self, scene: Scene, culprit: Culprit) -> bool:
+        if culprit is not Culprit.ANTENNA or self._arm_supposed or self.sigmas.horizontal > UNMEASURED_ARM_SIGMA / 2:
+            return False
+        # The antenna is where the fixes put it, so the doubt is about where the IMU is.
+        core = scene.core
+        along = core.layout.matrix(2, {Block.LEVER_ARM: np.eye(2), Block.POSITION: -core.state.body_to_ned.T[:2]})
+        core.covariance += UNMEASURED_ARM_SIGMA**2 * along.T.dot(along)
+        self._arm_supposed = True
+        return True

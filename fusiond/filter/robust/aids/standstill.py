@@ -1,0 +1,60 @@
+"""A vehicle that stands still neither moves nor turns, which shows the gyro's bias and stops all drift."""
+
+from math import inf
+
+from fusiond.config import Config
+from fusiond.filter.aiding.gravity import zero_rate, zero_velocity
+from fusiond.filter.robust.aid import Aid, Scene
+from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.trust import chi_square_gate
+from fusiond.filter.rotation import norm
+from fusiond.filter.state import Block
+from fusiond.filter.status import RECENT_S
+from fusiond.filter.vibration import GYRO, Shake
+
+VELOCITY_SIGMA = 0.02  # m/s: rocking on the suspension
+RATE_SIGMA = 0.001  # rad/s, beyond the measured noise
+FASTEST_CREEP = 1.5  # m/s: above this estimated speed, a quiet IMU means a smooth cruise; a vaguer one cannot tell
+SMOOTH_CREEP = 0.15  # m/s: the same, for a vehicle that has been seen to cruise with a quiet IMU
+SMOOTH_MEMORY_S = 300.0  # for about as long as one road lasts
+CRUISE_SIGMAS = 5.0
+CREEP_SIGMAS = 3.0
+LARGEST_ACCELERATION = 0.25  # m/s^2: above it, a quiet IMU means a smooth start
+GATE = 0.99  # tighter than a sensor's, as a wrong standstill costs more than a missed one
+
+
+class Standstill(Aid):
+    def __init__(self, config: Config) -> None:
+        self.trusts = {}
+        self._cruised_at = self._rested_at = self._barred_until = -inf
+
+    def suppose(self, scene: Scene, culprit: Culprit) -> bool:
+        if culprit is Culprit.GRIP:
+            self._cruised_at, self._barred_until = scene.core.state.t, scene.doubt_t
+        return False
+
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+        core, state = scene.core, scene.core.state
+        scene.resting = False
+        if not shake.still or state.t < self._barred_until:
+            return
+        if core.navigating and core.sigma(Block.VELOCITY, slice(2)) > 2 * FASTEST_CREEP:
+            return
+        speed = norm(state.motion[1]) if core.navigating else 0.0
+        if state.t - scene.moving_at < RECENT_S * 0.6:
+            if speed > max(SMOOTH_CREEP, CRUISE_SIGMAS * core.sigma(Block.VELOCITY, slice(2))):
+                self._cruised_at = state.t
+            return
+        if speed > (SMOOTH_CREEP if state.t - self._cruised_at < SMOOTH_MEMORY_S else FASTEST_CREEP):
+            return
+        noise = shake.variance[GYRO] * shake.period / dt + RATE_SIGMA**2
+        observations = [zero_rate(state, shake.mean[GYRO], noise)]
+        if core.navigating:
+            tilt_doubt = CREEP_SIGMAS * core.gravity * core.sigma(Block.ATTITUDE, slice(2))
+            if norm(state.acceleration[:2]) > LARGEST_ACCELERATION + tilt_doubt:
+                return
+            observations.append(zero_velocity(state, VELOCITY_SIGMA**2))
+        innovation = core.innovation(*observations)
+        if innovation.nis < chi_square_gate(GATE, len(innovation.residual)):
+            core.apply(innovation)
+            scene.resting = True

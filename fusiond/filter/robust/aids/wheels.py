@@ -1,0 +1,92 @@
+"""A wheeled vehicle: its speed, and that it slides neither sideways nor up (the non-holonomic constraint)."""
+
+from math import hypot
+from typing import ClassVar
+
+from fusiond.config import Config
+from fusiond.filter.aiding.gravity import start_navigating
+from fusiond.filter.aiding.wheel import no_sliding, wheel_speed
+from fusiond.filter.robust.aid import Aid, Scene
+from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.trust import Trust
+from fusiond.filter.rotation import IDENTITY
+from fusiond.filter.state import Block, Prior
+from fusiond.filter.vibration import Shake
+from fusiond_drivers.samples import WheelSample
+
+SPEED_SIGMA = 0.05  # m/s: encoder steps. A stopped wheel reports less.
+SLIP_PER_ACCELERATION = 0.003  # of the speed, for each m/s^2: tyres creep under load
+SPEED_NOISE_RANGE = (0.6, 6.0)
+SIDEWAYS_SIGMA = 0.1  # m/s at 10 Hz: body roll and camber, widened since they last longer than a sample
+VERTICAL_SIGMA = 0.35  # m/s: the suspension
+SLIDE_PER_RATE = 0.3  # m/s for each rad/s of turning: tyre scrub, and the IMU's height above the roll axis
+CONSTRAINT_NOISE_RANGE = (0.7, 10.0)
+START_VELOCITY_SIGMA = 0.5  # m/s, and the same share of the speed again: wide, as the first update narrows it
+
+
+class Wheel(Aid):
+    TAKES = WheelSample
+    PLATFORMS = ("rover",)
+    PRIORS: ClassVar = {
+        Block.WHEEL_SCALE: Prior(0.05, walk=5e-5),  # a tyre's radius is known to a few percent, and changes as it warms
+        Block.WHEEL_LATENCY: Prior(0.05),  # s: a vehicle bus filters and delays
+    }
+
+    def __init__(self, config: Config) -> None:
+        self._trust = Trust((Culprit.WHEEL, Culprit.GRIP), config.gate, "m/s", SPEED_NOISE_RANGE)
+        self.trusts = {"wheel": self._trust}
+        self._lever_arm, self._nonholonomic = config.wheel.lever_arm, config.nonholonomic
+
+    def fuse(self, scene: Scene, sample: WheelSample) -> None:
+        core, state, trust = scene.core, scene.core.state, self._trust
+        axes = scene.vehicle_axes if self._nonholonomic else IDENTITY if scene.axes_related else None
+        scene.wheel_speed = sample.speed if abs(sample.speed) > SPEED_SIGMA else 0.0
+        if scene.wheel_speed:
+            scene.moving_at = sample.t
+            if axes is None:
+                trust.status.refuse("waiting for the heading")
+                return
+        elif axes is None:
+            axes = IDENTITY
+        if not core.navigating:
+            start_navigating(
+                core, state.body_to_ned.dot(axes[0]) * sample.speed, START_VELOCITY_SIGMA * (1 + abs(sample.speed))
+            )
+        slip = SLIP_PER_ACCELERATION * sample.speed * hypot(*state.acceleration[:2])
+        variance = SPEED_SIGMA**2 * trust.noise[0] + slip**2
+        # At rest even a dead or miswired wheel agrees, which shows nothing.
+        trust.fuse(core, wheel_speed(state, sample.speed, self._lever_arm, variance, axes), held=not scene.wheel_speed)
+
+    def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
+        if scene.under_gnss or not scene.wheel_speed or self._trust.aside:
+            return None
+        scene.core.give_way_in_speed(abs(self._trust.miss[0]))
+        return self._trust.nis
+
+
+class Grip(Aid):
+    PLATFORMS = ("rover",)
+    PRIORS: ClassVar = {
+        Block.MOUNTING: Prior(0.1, walk=5e-5),  # rad: an IMU mounted by eye; load shifts it
+        Block.CHASSIS: Prior(
+            (1.0, 0.005, 0.005)
+        ),  # a car's length; cars slip and squat by about 0.3 deg for each m/s^2
+        Block.SLIP: Prior.gauss_markov((0.002, 0.002), 8.0),  # rad, s: camber, crosswind and the grade of a street
+    }
+
+    def __init__(self, config: Config) -> None:
+        self._trust = Trust((Culprit.GRIP,), config.gate, "m/s", CONSTRAINT_NOISE_RANGE, axes=2)
+        self.trusts = {"nonholonomic": self._trust}
+        self._lever_arm, self._nonholonomic = config.wheel.lever_arm, config.nonholonomic
+
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+        core, axes = scene.core, scene.vehicle_axes
+        if not (self._nonholonomic and core.navigating) or scene.resting or axes is None:
+            return
+        roll_rate, pitch_rate, yaw_rate = axes.dot(core.state.rate).tolist()
+        sideways, vertical = self._trust.noise
+        variance = (
+            sideways * (SIDEWAYS_SIGMA**2 + SLIDE_PER_RATE**2 * (yaw_rate**2 + roll_rate**2)),
+            vertical * (VERTICAL_SIGMA**2 + SLIDE_PER_RATE**2 * pitch_rate**2),
+        )
+        self._trust.fuse(core, no_sliding(core.state, self._lever_arm, variance, axes))

@@ -1,0 +1,207 @@
+"""The hypotheses that are alive. Suspicion forks them, and only evidence closes them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from fusiond.filter import rotation
+from fusiond.filter.phase import North
+from fusiond.filter.robust.culprit import RIVALS, Culprit
+from fusiond.filter.robust.headings import suppose_headings
+from fusiond.filter.robust.hypothesis import Entry, Hypothesis
+from fusiond.filter.robust.navigator import FAULT_COST, Navigator
+from fusiond.filter.rotation import norm
+
+# In nats behind the leader.
+LEAD_TO_TAKE_OVER = 1.0  # so that the output does not flicker between near equals
+COVERED = 9.0  # one in 8000: a likelier hypothesis lies within the published bounds
+OUTWEIGHED = 14.0
+SUSPICIOUS = FAULT_COST - COVERED  # of misfit: from here on, a hypothesis that blames someone could be covered
+AGREEING_SIGMAS = 1.5
+SAME_HEADING = 0.3  # rad: and a heading with a sigma of half this, that no hypothesis disputes, is proven
+MOST_HYPOTHESES = 9
+WORK_RATE = 700.0  # updates and ticks for each second of data, for all but the leader: about 2 ms in each 20
+ABANDON_S = 30.0  # of rest, after which a search for the heading is not worth its processor time
+FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)
+
+
+class Bank:
+    def __init__(self, navigator: Navigator, on_wheels: bool) -> None:
+        self._head = Entry(Navigator.tick)
+        self.leader = Hypothesis(navigator, self._head)
+        self.leader.save()
+        self.others: list[Hypothesis] = []
+        self.covered: list[Hypothesis] = []  # those of the others that the bounds must hold for
+        self._on_wheels = on_wheels
+        self._judged_t = self._worked_t = self.leader.estimate.t
+
+    def record(self, action: Callable[..., None], *arguments: Any) -> None:
+        """The leader takes it at once, and the others when there is time."""
+        self._head.next = self._head = Entry(action, *arguments)
+        try:
+            self.leader.step()
+        except FAILURES:
+            if not self.others:
+                raise
+            self._lead(min(self.others, key=lambda each: each.cost))
+            self.others.pop()
+
+    def work(self) -> bool:
+        """Gives the others their share of time, and judges them when they are level. Says whether it did."""
+        leader, t = self.leader, self.leader.navigator.core.state.t
+        budget, self._worked_t = WORK_RATE * min(t - self._worked_t, 0.05), t
+        for hypothesis in sorted(self.others, key=lambda each: -each.estimate.t):
+            try:
+                while hypothesis.cursor.next and hypothesis.estimate.t < leader.estimate.t and budget > 0:
+                    budget -= hypothesis.step()
+            except FAILURES:
+                self.others.remove(hypothesis)
+        if leader.estimate.t == self._judged_t or any(
+            self._judged_t <= each.estimate.t < leader.estimate.t for each in self.others
+        ):
+            return False
+        self._judged_t = leader.estimate.t
+        if self.others:
+            self._judge()
+        self._suspect()
+        self._seek_heading()
+        self.covered = [each for each in self._level() if self._behind(each) < COVERED]
+        return True
+
+    def _level(self) -> list[Hypothesis]:
+        return [each for each in self.others if each.estimate.t >= self._judged_t]
+
+    def _behind(self, hypothesis: Hypothesis) -> float:
+        return hypothesis.cost + hypothesis.navigator.prejudice - self.leader.cost - self.leader.navigator.prejudice
+
+    def _lead(self, hypothesis: Hypothesis) -> None:
+        old = self.leader
+        self.others.remove(hypothesis)
+        self.others.append(old)
+        self.leader = hypothesis
+        while hypothesis.cursor.next:
+            hypothesis.step()
+        core, before = hypothesis.navigator.core, old.navigator.core
+        core.resets, before.resets, core.origin = before.resets, [], before.origin or core.origin
+        blamed = ", ".join(each.value for each in hypothesis.navigator.blamed)
+        reason = f"the evidence is now against {blamed}" if blamed else "the evidence is now for another estimate"
+        step, turn = (
+            core.state.position - before.state.position,
+            rotation.difference(core.state.attitude, before.state.attitude)[2],
+        )
+        if abs(turn) > 0.02:
+            core.announce(
+                "heading", (turn,), "motion showed another heading" if core.north is North.SUPPOSED else reason
+            )
+        if core.navigating and before.navigating:
+            if norm(step) > max(old.estimate.sigmas[:2]):
+                core.announce("position", step, reason)
+            if norm(slip := core.state.velocity - before.state.velocity) > 0.5:
+                core.announce("velocity", slip, reason)
+
+    def _judge(self) -> None:
+        level = sorted(self._level(), key=self._behind)
+        pending = [each for each in self.others if each not in level]
+        for each in level:
+            each.navigator.core.resets.clear()
+            self._follow_suit(each)
+        if level and self._behind(level[0]) < -LEAD_TO_TAKE_OVER:
+            self._lead(level[0])
+            level = sorted(self._level(), key=self._behind)
+        kept = [self.leader]
+        for each in level:
+            outweighed = min(self._behind(each), each.cost - self.leader.cost) > OUTWEIGHED
+            if not (outweighed or any(_agree(each, other) for other in kept)):
+                kept.append(each)
+        self.others = kept[1 : max(MOST_HYPOTHESES - len(pending), 2)] + pending
+
+    def _follow_suit(self, hypothesis: Hypothesis) -> None:
+        """Only the leader forks. The others set aside in place whatever they cannot live with."""
+        navigator = hypothesis.navigator
+        for trust in navigator.trusts.values():
+            culprit = trust.culprits[0]
+            from_gnss = trust in navigator.gnss.trusts.values()
+            searching = navigator.core.north is not North.PROVEN and culprit in self.leader.navigator.blamed
+            if trust.misfit.episode > (SUSPICIOUS if searching else FAULT_COST) and (searching or not from_gnss):
+                navigator.blame(culprit, navigator.core.state.t + 1)
+                hypothesis.cost = navigator.cost
+
+    def _suspect(self) -> None:
+        leader, t = self.leader, self.leader.navigator.core.state.t
+        for name, trust in leader.navigator.trusts.items():
+            accused, episode = trust.culprits[0], trust.misfit.episode
+            if not episode:
+                leader.answered.pop(name, None)
+            suspicious = episode > leader.answered.get(name, SUSPICIOUS)
+            if suspicious:
+                leader.answered[name] = episode + FAULT_COST
+                for culprit in (accused, *RIVALS.get(accused, ())):
+                    self._blame(culprit, trust.misfit.onset, t)
+            appeals = trust.aside and trust.disputes(t) and t > (trust.aside_until or t)
+            if suspicious or (appeals and all(each.navigator.trusts[name].aside for each in self.others)):
+                self._give_way(accused)
+
+    def _blame(self, culprit: Culprit, onset: float, t: float) -> None:
+        navigator = self.leader.navigator
+        if culprit is not Culprit.ANTENNA and not any(
+            trust.heard(t) and not trust.aside for trust in navigator.accused_by(culprit)
+        ):
+            return
+        wanted = {culprit, *navigator.blamed}
+        if any(each.navigator.blamed.keys() == wanted and each.estimate.t < self._judged_t for each in self.others):
+            return
+        child = self.leader.fork(onset)
+        if child.navigator.blame(culprit, until=t + 1):
+            child.save()
+            child.take_stock()
+            self.others.append(child)
+
+    def _give_way(self, accused: Culprit) -> None:
+        if accused not in RIVALS or accused is Culprit.GRIP:
+            return
+        navigator = self.leader.clone()
+        with suppress(*FAILURES):
+            if navigator.give_way(accused):
+                self._adopt(navigator)
+
+    def _adopt(self, navigator: Navigator) -> Hypothesis:
+        hypothesis = Hypothesis(navigator, self._head)
+        hypothesis.estimate = hypothesis.estimate.as_of(self.leader.estimate, self.leader.navigator.core)
+        hypothesis.save()
+        self.others.append(hypothesis)
+        return hypothesis
+
+    def _seek_heading(self) -> None:
+        leader = self.leader
+        navigator, core, scene = leader.navigator, leader.navigator.core, leader.navigator.scene
+        if core.north is North.PROVEN:
+            return
+        if scene.searched:
+            rivals = [each for each in self.others if abs(each.estimate.minus(leader.estimate)[8]) > SAME_HEADING]
+            if not rivals and leader.estimate.sigmas[8] < SAME_HEADING / 2:
+                for each in (leader, *self.others):
+                    each.navigator.core.orient(North.PROVEN)
+                    each.navigator.prejudice = 0.0
+                    each.forget()
+            elif core.state.t - scene.moving_at > ABANDON_S and scene.resting:
+                self.others, scene.searched = [], False
+                core.orient(North.COMPASS if core.north is North.COMPASS else North.UNKNOWN)
+                scene.body_to_vehicle = None
+                leader.forget()
+        elif scene.under_gnss and not navigator.gnss.position.aside and (course := navigator.gnss.course()):
+            members = suppose_headings(navigator, course, self._on_wheels, leader.clone)
+            best = min((self._adopt(member) for member in members if member is not navigator), key=self._behind)
+            if navigator in members:
+                leader.forget()
+            else:
+                self._lead(best)
+                self.others = [each for each in self.others if each.navigator.scene.searched and each is not leader]
+
+
+def _agree(a: Hypothesis, b: Hypothesis) -> bool:
+    if any(x.aside != y.aside for x, y in zip(a.navigator.trusts.values(), b.navigator.trusts.values(), strict=True)):
+        return False
+    rows = zip(a.estimate.minus(b.estimate), a.estimate.sigmas, b.estimate.sigmas, strict=True)
+    return all(abs(apart) <= AGREEING_SIGMAS * min(one, other) for apart, one, other in rows)

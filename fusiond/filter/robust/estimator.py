@@ -1,0 +1,115 @@
+"""Joins the bank of hypotheses to the loop."""
+
+from math import exp
+
+import numpy as np
+
+from fusiond.filter.estimators.base import Estimator
+from fusiond.filter.phase import North
+from fusiond.filter.robust.bank import Bank
+from fusiond.filter.robust.doubts import doubts
+from fusiond.filter.robust.navigator import Navigator
+from fusiond.filter.rotation import Array
+from fusiond.filter.solution import Rival
+from fusiond.filter.state import SIZES, Block
+from fusiond.filter.status import Status
+from fusiond_drivers.samples import SENSOR_OF, AidSample, Quaternion, Triple
+
+MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
+LEARNED_SHARE = 0.5  # a block is saved once its sigma is under this share of its prior; a warm start has that sigma
+
+
+class Robust(Estimator):
+    # The blocks worth keeping for the next start.
+    CALIBRATED = (
+        Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GYRO_SCALE, Block.ACCEL_SCALE, Block.GNSS_LATENCY,
+        Block.GNSS_VELOCITY_LAG, Block.HARD_IRON, Block.MAG_LATENCY, Block.WHEEL_SCALE, Block.WHEEL_LATENCY,
+        Block.MOUNTING, Block.CHASSIS, Block.CAMERA_ROTATION, Block.CAMERA_LATENCY,
+    )  # fmt: skip
+
+    def _start(self, t: float, attitude: Quaternion) -> None:
+        navigator = Navigator(self.config, t, attitude)
+        core = navigator.core
+        for block in self.CALIBRATED:
+            value = self._first_calibration.get(block.name.lower(), ())
+            if block in core.layout.slices and len(value) == SIZES[block]:
+                core.restart(block, value, np.multiply(core.layout.priors[block].sigma, LEARNED_SHARE))
+        self.bank = Bank(navigator, on_wheels=self.config.platform == "rover" and self.config.nonholonomic)
+        self.cores = [core]
+        self._rivals: list[Rival] = []
+
+    @property
+    def leader(self) -> Navigator:
+        return self.bank.leader.navigator
+
+    def _integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
+        self.bank.record(Navigator.integrate, gyro, accel, until)
+
+    def _use_noise(self, psd: Array) -> None:
+        self.bank.record(Navigator.set_noise, psd)
+
+    def _fuse(self, sample: AidSample) -> None:
+        self.bank.record(Navigator.fuse, sample, self.date)
+        if (name := SENSOR_OF[type(sample)]) not in self.leader.trusts:
+            self._statuses[name].refuse("is fused on a rover only")
+
+    def _step(self, dt: float) -> None:
+        self.bank.record(Navigator.tick, self.vibration.shake(), dt)
+
+    def _tick(self, dt: float) -> None:
+        """Each navigator has its own, within its step."""
+
+    def deliberate(self) -> None:
+        if not self.cores:
+            return
+        bank = self.bank
+        if bank.work():
+            leader = bank.leader
+            self._rivals = [Rival(each.estimate.minus(leader.estimate), each.estimate.sigmas) for each in bank.covered]
+            if any(dispute := self.leader.dispute()):
+                horizontal, vertical = self.leader.gnss.sigmas
+                self._rivals.append(Rival((*dispute, *[0.0] * 6), (horizontal, horizontal, vertical, *[0.0] * 6)))
+            self.revision += 1
+        self.cores = [self.leader.core]
+
+    def rivals(self) -> list[Rival]:
+        return self._rivals
+
+    def doubts(self) -> list[str]:
+        return list(doubts(self.bank)) if self.cores else []
+
+    @property
+    def mode(self) -> str:
+        trusts = self.leader.trusts
+        sources = [name for name in MODE_SOURCES if name in trusts and trusts[name].status.in_use(self._t)]
+        if not self.leader.core.navigating:
+            return "attitude+mag" if "mag" in sources else "attitude"
+        return "+".join(sources if set(sources) - {"mag", "baro"} else ["inertial", *sources])
+
+    def statuses(self) -> dict[str, Status]:
+        return self._statuses | (
+            {name: trust.status for name, trust in self.leader.trusts.items()} if self.cores else {}
+        )
+
+    def transitions(self) -> dict[str, list[list[float]]]:
+        return {
+            name: trust.chain.transitions
+            for name, trust in self.leader.trusts.items()
+            if trust.status.innovation is not None
+        }
+
+    def gnss_latency(self) -> float:
+        return self.leader.gnss.latency(self.core.state) if self.cores else super().gnss_latency()
+
+    def vision_scale(self) -> float | None:
+        return exp(self.core.state.scalar(Block.MAP_LOG_SCALE)) if self.leader.vision.scaled else None
+
+    def calibration(self) -> dict[str, list[float]]:
+        learned = super().calibration()
+        if self.cores and not self.bank.covered and self.core.north is not North.SUPPOSED:
+            core = self.core
+            for block in self.CALIBRATED:
+                where = core.layout.slices.get(block)
+                if where and np.any(core.variances(block) < LEARNED_SHARE**2 * core.layout.variance[where]):
+                    learned[block.name.lower()] = core.state[block].tolist()
+        return learned

@@ -1,0 +1,71 @@
+"""The hypotheses from which motion picks the heading. For a rover, each is also a way round for its IMU to be mounted."""
+
+from cmath import phase
+from collections.abc import Callable, Iterator
+from math import hypot, pi
+
+import numpy as np
+
+from fusiond.filter.phase import North
+from fusiond.filter.robust.aids.course import Course
+from fusiond.filter.robust.navigator import Navigator
+from fusiond.filter.rotation import IDENTITY, Array, cross, wrap
+from fusiond.filter.state import Block
+
+HEADINGS = 6  # 60 deg apart: a filter converges from 30 deg
+CROOKED_SIGMA = 0.2  # rad between a rover's course and its nearest axis
+VELOCITY_SIGMA = 0.5  # m/s beyond the course's own, which is a moment old
+# Prejudices, in nats. The first leaves a compass's heading valid until motion speaks against it.
+AGAINST_THE_COMPASS = 10.0
+AGAINST_THE_CONFIGURATION = 5.0
+AGAINST_REVERSING = 3.0
+
+
+def _ways(navigator: Navigator) -> Iterator[tuple[float, Array, float]]:
+    """For each level body axis as the way of travel: where it points, the vehicle's axes, and the prejudice."""
+    scene, body_to_ned = navigator.scene, navigator.core.state.body_to_ned
+    upright = int(np.abs(body_to_ned[2]).argmax())
+    down = IDENTITY[upright] * np.sign(body_to_ned[2, upright])
+    for way in (sign * IDENTITY[axis] for axis in range(3) if axis != upright for sign in (1, -1)):
+        reversing = scene.wheel_speed < 0 or (not scene.wheel_speed and way[0] < 0)
+        forward = -way if reversing else way
+        axes = np.array((forward, cross(down, forward), down))
+        prejudice = AGAINST_THE_CONFIGURATION * (axes.trace() < 3) + AGAINST_REVERSING * (
+            reversing and not scene.wheel_speed
+        )
+        north, east, _ = body_to_ned.dot(way).tolist()
+        yield phase(complex(north, east)), axes, float(prejudice)
+
+
+def suppose_headings(
+    navigator: Navigator, course: Course, on_wheels: bool, clone: Callable[[], Navigator]
+) -> list[Navigator]:
+    """Copies of the navigator. It stands among them itself if it has a heading to defend."""
+    core, bearing = navigator.core, phase(course.velocity)
+    navigator.scene.searched, navigator.prejudice = True, 0.0
+    turns: list[tuple[float, Array | None, float]] = [(2 * pi * k / HEADINGS, None, 0.0) for k in range(HEADINGS)]
+    sigma = pi / HEADINGS
+    if on_wheels:
+        turns = [(wrap(bearing - points), axes, prejudice) for points, axes, prejudice in _ways(navigator)]
+        sigma = hypot(CROOKED_SIGMA, course.sigma / abs(course.velocity))
+    members = []
+    for turn, axes, prejudice in turns:
+        member = clone()
+        member.core.turn(wrap(turn), sigma)
+        velocity = (course.velocity.real, course.velocity.imag, core.state.motion[1][2])
+        member.core.restart(
+            Block.VELOCITY, velocity, course.sigma + VELOCITY_SIGMA + abs(course.velocity) / 2 * bool(course.span > 0.5)
+        )
+        member.core.orient(North.SUPPOSED)
+        member.scene.body_to_vehicle = axes
+        member.prejudice = prejudice + AGAINST_THE_COMPASS * (core.north is North.COMPASS)
+        for aid in member.aids:
+            aid.let_go()
+        for trust in member.trusts.values():
+            if trust.aside:
+                trust.forgive()
+        members.append(member)
+    if core.north is not North.COMPASS:
+        return members
+    _, navigator.scene.body_to_vehicle, _ = min(turns, key=lambda each: abs(wrap(each[0])))
+    return [navigator, *members]

@@ -1,0 +1,73 @@
+"""A navigator that follows the journal at its own pace, and keeps snapshots from which others can start."""
+
+import pickle
+from collections import deque
+from collections.abc import Callable
+from math import inf
+from typing import Any, NamedTuple
+
+from fusiond.filter.robust.navigator import Navigator
+from fusiond.filter.solution import Estimate
+
+SNAPSHOT_PERIOD_S = 1.5
+SNAPSHOTS = 9  # twelve seconds: twice the longest window in which a fault can hide
+
+
+class Entry:
+    """One thing that happened. The journal is a chain of them, so what no cursor can reach is freed by itself."""
+
+    __slots__ = ("action", "arguments", "next")
+
+    def __init__(self, action: Callable[..., None], *arguments: Any) -> None:
+        self.action, self.arguments = action, arguments
+        self.next: Entry | None = None
+
+
+class _Snapshot(NamedTuple):
+    t: float
+    navigator: bytes  # pickled: ten times quicker than a deep copy
+    cursor: Entry
+
+
+class Hypothesis:
+    def __init__(self, navigator: Navigator, cursor: Entry) -> None:
+        self.navigator, self.cursor = navigator, cursor  # the cursor is the last entry that it has taken
+        self.answered: dict[str, float] = {}  # for each trust, how much of its episode has been forked on
+        self._snapshots: deque[_Snapshot] = deque(maxlen=SNAPSHOTS)
+        self._saved_at = -inf
+        self.take_stock()
+
+    def take_stock(self) -> None:
+        """Hypotheses are compared as they stood at one tick, wherever each has got to since."""
+        self.cost, self.estimate = self.navigator.cost, Estimate.of(self.navigator.core)
+
+    def step(self) -> bool:
+        """Takes the next entry, and says whether that was more than a few microseconds of work."""
+        entry = self.cursor.next
+        assert entry
+        self.cursor = entry
+        entry.action(self.navigator, *entry.arguments)
+        if entry.action is not Navigator.tick:
+            return entry.action is Navigator.fuse
+        self.take_stock()
+        if self.estimate.t - self._saved_at >= SNAPSHOT_PERIOD_S:
+            self.save()
+        return True
+
+    def save(self) -> None:
+        self._saved_at = self.navigator.core.state.t
+        self._snapshots.append(_Snapshot(self._saved_at, pickle.dumps(self.navigator), self.cursor))
+
+    def forget(self) -> None:
+        """It has changed by more than the journal says, so nothing may start from before now."""
+        self._snapshots.clear()
+        self.save()
+
+    def clone(self) -> Navigator:
+        navigator: Navigator = pickle.loads(pickle.dumps(self.navigator))
+        return navigator
+
+    def fork(self, before: float) -> "Hypothesis":
+        """As it was before that time, or as near as it remembers. It has no snapshot yet, as it is about to differ."""
+        snapshot = next((each for each in reversed(self._snapshots) if each.t <= before), self._snapshots[0])
+        return Hypothesis(pickle.loads(snapshot.navigator), snapshot.cursor)

@@ -1,0 +1,187 @@
+"""One hypothesis: a filter with every aid, what it assumes, and what those assumptions have cost it."""
+
+import datetime
+from collections.abc import Iterator
+from functools import cache
+from math import inf, log
+from typing import TypeVar
+
+from fusiond.config import Config, Platform
+from fusiond.filter.aiding import gravity
+from fusiond.filter.core import Core, Diverged
+from fusiond.filter.phase import North
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.robust.aid import Aid, Scene
+from fusiond.filter.robust.aids import AIDS
+from fusiond.filter.robust.aids.receiver import Receiver
+from fusiond.filter.robust.aids.vision import Vision
+from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.trust import Trust
+from fusiond.filter.rotation import Array, norm
+from fusiond.filter.state import Block, Layout, Prior
+from fusiond.filter.vibration import ACCEL, GYRO, Shake
+from fusiond_drivers.samples import AidSample, Quaternion, Triple
+
+A = TypeVar("A", bound=Aid)
+
+FIRST_TILT_SIGMA = 0.15  # rad: levelled while accelerating at 1.5 m/s^2
+GYRO_BIAS_SIGMA = 0.05  # rad/s: 5 deg/s lies within two sigmas
+ACCEL_BIAS_SIGMA = 0.25  # m/s^2: 5 % of gravity lies within two sigmas
+SCALE_WALK = 3e-6  # per root second: warming up
+GIVE_UP_TILT_SIGMA = 0.06  # rad: by then gravity is the better guide, and dead reckoning is worthless
+GIVE_UP_UNAIDED_S = 10.0  # until then, a wide tilt sigma is only that of a fresh start
+STEADY_FORCE_SHARE = 0.15  # of gravity
+TOPPLED_SHARE = 0.5  # of gravity, in apparent fall: a tilt error of 60 deg, or a steeper bank than any descent holds
+TOPPLED_S = 2.0  # no dive at just 1 g lasts this long
+UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
+
+# Costs are in nats: minus the logarithm of how likely a thing is.
+FAULT_COST = 12.0  # that a sensor begins to lie at some moment
+FAULT_UPKEEP = 0.2  # a second, that it goes on lying
+LONGEST_CREDIT_S = 40.0  # an estimate is as hard to overrule as it was long borne out, up to this
+ERROR_TAILS = 6.0  # degrees of freedom: the estimate's own errors are a Student's t, not a Gaussian
+
+
+@cache
+def layout_for(platform: Platform) -> Layout:
+    tuning = TUNINGS[platform]
+    return Layout({
+        Block.POSITION: Prior(0.0),
+        Block.VELOCITY: Prior(tuning.velocity_spread),
+        Block.ATTITUDE: Prior((FIRST_TILT_SIGMA, FIRST_TILT_SIGMA, 0.0)),
+        Block.GYRO_BIAS: Prior(GYRO_BIAS_SIGMA, tuning.gyro_bias_walk),
+        Block.ACCEL_BIAS: Prior(ACCEL_BIAS_SIGMA, tuning.accel_bias_walk),
+        Block.GYRO_SCALE: Prior(tuning.gyro_scale_sigma, SCALE_WALK),
+        Block.ACCEL_SCALE: Prior(tuning.accel_scale_sigma, SCALE_WALK),
+        **{block: prior for kind in AIDS if platform in kind.PLATFORMS for block, prior in kind.PRIORS.items()},
+    })  # fmt: skip
+
+
+class Navigator:
+    def __init__(self, config: Config, t: float, attitude: Quaternion) -> None:
+        self.core = Core(layout_for(config.platform), t, attitude, rotating_earth=True)
+        self.core.antenna = config.gnss.lever_arm
+        self.scene = Scene(self.core)
+        self.aids = [kind(config) for kind in AIDS if config.platform in kind.PLATFORMS]
+        self.trusts = {name: trust for aid in self.aids for name, trust in aid.trusts.items()}
+        self.gnss, self.vision = self._aid(Receiver), self._aid(Vision)
+        self.blamed: dict[Culprit, float] = {}  # whom it has set aside, and what that has cost so far
+        self.prejudice = 0.0  # nats against it before any evidence: these choose the leader, but end no hypothesis
+        self._paid = 0.0
+        self._credit_s = 0.0
+        self._platform = config.platform
+        self._takers = {aid.TAKES: aid for aid in self.aids}
+        self._toppled_s = 0.0
+
+    def _aid(self, kind: type[A]) -> A:
+        return next(aid for aid in self.aids if isinstance(aid, kind))
+
+    @property
+    def cost(self) -> float:
+        return self._paid + sum(self.blamed.values()) + sum(trust.misfit.total for trust in self.trusts.values())
+
+    # What the journal holds
+
+    def integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
+        if search := self.vision.search:
+            search.integrate(self.core, gyro, accel, until - self.core.state.t)
+        self.core.integrate(gyro, accel, until)
+
+    def set_noise(self, psd: Array) -> None:
+        self.core.gyro_psd, self.core.accel_psd = psd[GYRO], psd[ACCEL]
+
+    def fuse(self, sample: AidSample, date: datetime.date | None) -> None:
+        self.scene.date = date
+        if aid := self._takers.get(type(sample)):
+            aid.fuse(self.scene, sample)
+
+    def tick(self, shake: Shake, dt: float) -> None:
+        core, scene = self.core, self.scene
+        core.propagate()
+        self._check_down(dt)
+        for aid in self.aids:
+            aid.tick(scene, shake, dt)
+        self._keep_accounts(dt)
+        tuning = TUNINGS[self._platform]
+        if not core.navigating:
+            gravity.hold_tilt(core, tuning, dt, scene.resting)
+            if core.parked_sigma and not scene.resting:
+                core.parked_sigma += tuning.likely_speed * dt
+        elif not scene.axes_related:
+            noise = norm(core.state.acceleration[:2]) ** 2 * UNALIGNED_NOISE_S * dt
+            core.loosen(Block.VELOCITY, (noise, noise, 0.0))
+        elif self._unaided_s() > GIVE_UP_UNAIDED_S and core.sigma(Block.ATTITUDE, slice(2)) > GIVE_UP_TILT_SIGMA:
+            core.park(tuning.velocity_spread)
+        elif core.chart and not core.heading_known:  # it knows how far it goes, but not which way
+            astray = core.sigma(Block.POSITION, slice(2)), norm(core.state.motion[1][:2]) * dt
+            core.loosen(Block.POSITION, (2 * astray[0] * astray[1], 2 * astray[0] * astray[1], 0.0))
+
+    def _unaided_s(self) -> float:
+        aided_at = max(self.trusts[name].status.fused_at for name in ("gnss", "vslam", "wheel") if name in self.trusts)
+        return self.core.state.t - aided_at if aided_at > -inf else 0.0
+
+    def _check_down(self, dt: float) -> None:
+        """A body that feels 1 g is not falling. If the estimate says that it is, it has down in the wrong place."""
+        state, gravity = self.core.state, self.core.gravity
+        steady = abs(norm(state.mean_force) / gravity - 1) < STEADY_FORCE_SHARE
+        toppled = steady and state.acceleration[2] > TOPPLED_SHARE * gravity
+        self._toppled_s = self._toppled_s + dt if toppled else 0.0
+        if self._toppled_s > TOPPLED_S:
+            raise Diverged("gravity was not where it thought")
+
+    def _keep_accounts(self, dt: float) -> None:
+        t = self.core.state.t
+        if self.gnss.position.status.in_use(t):
+            self._credit_s = min(self._credit_s + dt, LONGEST_CREDIT_S)
+        for culprit in list(self.blamed):
+            aside = [trust for trust in self.accused_by(culprit) if trust.aside]
+            if not aside:
+                self._paid += self.blamed.pop(culprit)
+            elif any(trust.heard(t) for trust in aside):
+                self.blamed[culprit] += FAULT_UPKEEP * dt
+
+    # What it can be made to assume
+
+    def accused_by(self, culprit: Culprit) -> Iterator[Trust]:
+        return (trust for trust in self.trusts.values() if culprit in trust.culprits)
+
+    def blame(self, culprit: Culprit, until: float) -> bool:
+        """Sets the culprit aside, until that time at least. False if there is nothing to set aside."""
+        self.scene.doubt_t = until
+        if any([aid.suppose(self.scene, culprit) for aid in self.aids]):  # noqa: C419
+            self._paid += FAULT_COST
+            return True
+        trusts = [trust for trust in self.accused_by(culprit) if not trust.aside]
+        for trust in trusts:
+            trust.set_aside(until)
+        if trusts:
+            self.blamed.setdefault(culprit, FAULT_COST)
+        return bool(trusts)
+
+    def give_way(self, culprit: Culprit) -> bool:
+        """Assumes that the accused is right after all, and that the estimate is wrong. False if it cannot be."""
+        aid = next(aid for aid in self.aids if any(trust.culprits[0] is culprit for trust in aid.trusts.values()))
+        nis = aid.prevail(self.scene, culprit)
+        if nis is None:
+            return False
+        vindicated = (Culprit.GNSS, Culprit.DOPPLER) if culprit in (Culprit.GNSS, Culprit.DOPPLER) else (culprit,)
+        for each in vindicated:
+            self.blamed.pop(each, None)
+            for trust in self.accused_by(each):
+                trust.forgive()
+        for trust in self.trusts.values():  # the others may have had the same complaint
+            trust.misfit.explain()
+        surprise = (ERROR_TAILS + 2) / 2 * log(1 + nis / ERROR_TAILS)
+        self._paid += min(max(surprise, FAULT_COST / 2), FAULT_COST + FAULT_UPKEEP * self._credit_s)
+        if Culprit.GNSS in vindicated:
+            if self._credit_s < LONGEST_CREDIT_S / 4 and self.core.north is North.PROVEN:
+                self.core.orient(North.SUPPOSED)
+                self.scene.searched = False
+            self._credit_s = 0.0
+        return True
+
+    def dispute(self) -> Triple:
+        """How far fixes that keep disagreeing lie from the estimate."""
+        t, gnss = self.core.state.t, self.gnss
+        north, east = gnss.position.miss if gnss.position.disputes(t) else (0.0, 0.0)
+        return north, east, gnss.height.miss[0] if gnss.height.disputes(t) else 0.0

@@ -1,0 +1,161 @@
+"""How far one kind of measurement is believed: a gate, a healthy/faulty chain, its noise, and its misfit."""
+
+from functools import cache
+from math import erf, exp, hypot, inf, log, pi, sqrt
+from operator import mul
+
+from fusiond.filter.core import Core
+from fusiond.filter.markov import Chain
+from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.misfit import Misfit
+from fusiond.filter.rotation import Array
+from fusiond.filter.status import RECENT_S, Status
+from fusiond.filter.update import Innovation, Observation
+
+FAULT_SPREAD = 6.0  # a faulty sensor's innovations are modelled as this many times wider than a healthy one's
+FIRST_COUNTS = ((499.5, 0.5), (4.0, 16.0))  # faults start once in 1000 samples, and last about 5
+CHAIN_MEMORY = 2000.0  # samples: a few minutes
+CERTAIN = 0.995  # above it, a measurement has its full weight, which saves the mixture's arithmetic
+LEARNING_RATE = 0.02  # a sample: the noise follows about the last 50
+WORTH_DILUTING = 1.5  # samples alike: independent ones seem this alike by chance
+AGREEING_NIS = 2.0  # an axis, over about a second: a sensor that was set aside is then believed again
+
+
+@cache
+def chi_square_gate(probability: float, dimensions: int) -> float:
+    """The squared normalised innovation that a healthy measurement stays under with this probability."""
+
+    def cdf(x: float) -> float:
+        odd = dimensions % 2
+        total, term = (erf(sqrt(x / 2)), sqrt(2 * x / pi) * exp(-x / 2)) if odd else (1.0, exp(-x / 2))
+        for k in range(2 + odd, dimensions + 1, 2):
+            total, term = total - term, term * x / k
+        return total
+
+    low, high = 0.0, 200.0
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if cdf(middle) < probability else (low, middle)
+    return low
+
+
+class Trust:
+    def __init__(
+        self,
+        culprits: tuple[Culprit, ...],
+        gate: float,
+        unit: str,
+        noise_range: tuple[float, float],
+        axes: int = 1,
+        learning_rate: float = LEARNING_RATE,
+        most_alike: float = 1.0,
+        mends_steps: bool = False,
+    ) -> None:
+        """Blaming any of `culprits` sets it aside, and its own misfit accuses the first.
+
+        `noise_range` bounds the learned factor on the measurement's sigma. `most_alike` bounds how many successive
+        samples can be found to share one error, and so to count as one. With `mends_steps`, what the gate refuses is
+        the aid's own affair, and no evidence about the estimate.
+        """
+        self.culprits = culprits
+        self.status, self.misfit = Status(), Misfit()
+        self.chain = Chain(FIRST_COUNTS, CHAIN_MEMORY)
+        self.noise = [1.0] * axes  # the learned factor on each row's variance; the aid applies it
+        self.aside_until: float | None = None  # while it is set aside: the earliest that it may come back
+        self.failing_since: float | None = None
+        self.heard_at = -inf
+        self.miss, self.nis = [0.0] * axes, 0.0  # of the last sample
+        self._learning_rate, self._most_alike, self._mends_steps = learning_rate, most_alike, mends_steps
+        self._previous = [0.0] * axes
+        self._product, self._square = 0.0, 1.0  # running means, for the correlation of successive innovations
+        self._recent_nis = 0.0  # an axis, while it is set aside
+        self._gate, self._unit = gate, unit
+        self._noise_range = noise_range[0] ** 2, noise_range[1] ** 2
+
+    @property
+    def aside(self) -> bool:
+        return self.aside_until is not None
+
+    def heard(self, t: float) -> bool:
+        return t - self.heard_at < RECENT_S
+
+    def disputes(self, t: float) -> bool:
+        """Whether it keeps saying that the estimate is wrong."""
+        return self.heard(t) and (self._recent_nis > AGREEING_NIS if self.aside else self.misfit.episode > 0)
+
+    def failing_for(self, t: float) -> float:
+        return 0.0 if self.failing_since is None else t - self.failing_since
+
+    def set_aside(self, until: float) -> None:
+        self.aside_until = until
+        self.misfit.explain()
+
+    def forgive(self) -> None:
+        """After a reset, past disagreement says nothing about the sensor."""
+        self.chain.fault_probability, self.failing_since, self.aside_until, self._recent_nis = 0.0, None, None, 0.0
+        self.misfit.explain()
+
+    def _learn_noise(self, sigmas: list[float]) -> None:
+        low, high = self._noise_range
+        for axis, sigma in enumerate(sigmas):
+            excess = min(sigma * sigma, FAULT_SPREAD) - 1  # so that faults barely move it
+            self.noise[axis] = min(max(self.noise[axis] * (1 + self._learning_rate * excess), low), high)
+
+    def _alike(self, sigmas: list[float]) -> float:
+        """How many samples make one independent one, if their errors are a first-order process."""
+        self._product += LEARNING_RATE * (sum(map(mul, sigmas, self._previous)) - self._product)
+        self._square += LEARNING_RATE * (sum(map(mul, sigmas, sigmas)) - self._square)
+        self._previous = sigmas
+        correlation = min(self._product / (self._square + 1e-9), 0.99)
+        return min((1 + correlation) / (1 - correlation), self._most_alike)
+
+    def fuse(
+        self,
+        core: Core,
+        observation: Observation,
+        rows: slice = slice(None),
+        only: Array | None = None,
+        held: bool = False,
+    ) -> bool:
+        """`only` projects the correction onto what the sensor may correct. While `held`, it cannot come back."""
+        innovation = core.innovation(observation, rows=rows)
+        t, status, self.miss, self.nis = core.state.t, self.status, innovation.residual.tolist(), innovation.nis
+        variances = innovation.covariance.diagonal().tolist()
+        sigmas = [miss / sqrt(variance) for miss, variance in zip(self.miss, variances, strict=True)]
+        gate, dt, self.heard_at = chi_square_gate(self._gate, len(sigmas)), t - self.heard_at, t
+        status.innovation = self.nis / len(sigmas)
+        if self.aside_until is not None:
+            self._recent_nis += (1 - exp(-min(dt, 1.0))) * (min(self.nis, gate) / len(sigmas) - self._recent_nis)
+            if held or t < self.aside_until or self._recent_nis > AGREEING_NIS or self.nis > gate:
+                status.fault_probability = 1.0
+                return self._refuse(t, gate)
+            self.forgive()
+        if self.nis < gate or not self._mends_steps:
+            self.misfit.add(t, sigmas)
+        if self._weigh(core, innovation, sigmas, gate, only):
+            status.accept(t)
+            self.failing_since = None
+            return True
+        return self._refuse(t, gate)
+
+    def _weigh(self, core: Core, innovation: Innovation, sigmas: list[float], gate: float, only: Array | None) -> bool:
+        faulty = self.status.fault_probability = self.chain.update(
+            self.nis * (1 - FAULT_SPREAD**-2) / 2 - len(sigmas) * log(FAULT_SPREAD)
+        )
+        if self.nis < gate * FAULT_SPREAD:
+            self._learn_noise(sigmas)
+        if self.nis < gate and faulty < CERTAIN:
+            if self._most_alike > 1 and (alike := self._alike(sigmas)) > WORTH_DILUTING:
+                innovation.dilute(alike)
+            core.apply(innovation, 1.0 if 1 - faulty > CERTAIN else 1 - faulty, only)
+        return self.nis < gate and faulty < 0.5
+
+    def _refuse(self, t: float, gate: float) -> bool:
+        if self.failing_since is None:
+            self.failing_since = t
+        self.status.refuse(
+            f"disagrees with the estimate by {hypot(*self.miss):.3g} {self._unit} ({sqrt(abs(self.nis)):.1f} sigma)"
+            if self.nis >= gate or self._recent_nis > AGREEING_NIS
+            else "was faulty a moment ago; waiting for it to agree again"
+        )
+        return False

@@ -1,0 +1,30 @@
+"""What `health` says of a sensor."""
+
+from dataclasses import dataclass
+from math import inf
+
+from fusiond.filter.update import Innovation
+
+RECENT_S = 2.5  # a source counts as in use this long after it was fused; covers a missed 1 Hz fix
+
+
+@dataclass
+class Status:
+    fused: int = 0
+    refused: int = 0
+    innovation: float | None = None  # the last squared normalised innovation, an axis: about 1 when all is well
+    fault_probability: float | None = None
+    reason: str | None = None  # why the last sample was not fused
+    refusal: str | None = None  # why the last refused one was
+    fused_at: float = -inf
+
+    def accept(self, t: float, innovation: Innovation | None = None) -> None:
+        self.fused, self.fused_at, self.reason = self.fused + 1, t, None
+        if innovation:
+            self.innovation = innovation.nis / len(innovation.residual)
+
+    def refuse(self, reason: str) -> None:
+        self.refused, self.reason, self.refusal = self.refused + 1, reason, reason
+
+    def in_use(self, t: float) -> bool:
+        return t - self.fused_at < RECENT_S
