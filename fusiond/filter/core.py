@@ -251,18 +251,6 @@ class Core:
         self.covariance += (along.T * np.square(sigma)).dot(along)
         self._begin_step()
 
-    def give_way_in_speed(self, slip: float) -> None:
-        """The horizontal velocity is wrong by about this much, which the attitude may have caused."""
-        tilt, heading = min(slip / (2 * self.gravity), 0.1), min(slip / max(hypot(*self.state.motion[1][:2]), 1.0), 0.5)
-        self.loosen(Block.VELOCITY, (slip**2, slip**2, 0.0))
-        self.loosen(Block.ATTITUDE, (tilt**2, tilt**2, heading**2))
-
-    def give_way_vertically(self, miss: float, slip: float) -> None:
-        """The height and the rate of climb are wrong by about this much, which the accelerometer may have caused."""
-        self.loosen(Block.POSITION, (0.0, 0.0, miss**2))
-        self.loosen(Block.VELOCITY, (0.0, 0.0, slip**2))
-        self.loosen(Block.ACCEL_BIAS, np.square(self.state.body_to_ned[2] * min(abs(slip) / 4, 0.5)))
-
     def turn(self, angle: float, sigma: float) -> None:
         """Turns the vehicle about the vertical, with its velocity and its map, and adds doubt about the heading."""
         self.propagate()

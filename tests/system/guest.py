@@ -76,7 +76,7 @@ class Guest:
                 listener.listen()
                 listener.settimeout(30)
             self._qemu = subprocess.Popen([
-                "qemu-system-x86_64", "-accel", os.environ.get("FUSIOND_QEMU_ACCEL", "tcg"), "-cpu", "Nehalem",
+                "qemu-system-x86_64", "-accel", "tcg", "-cpu", "Nehalem",
                 "-smp", "2", "-m", "1024",
                 "-nic", "none", "-display", "none", "-device", "qemu-xhci",
                 "-kernel", next(root.glob("boot/vmlinuz-*")), "-initrd", next(root.glob("boot/initrd.img-*")),

@@ -1,13 +1,14 @@
 """What every aid is, and what the aids of one navigator share."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import Any, ClassVar
 
 from fusiond.config import Config, Platform
 from fusiond.filter.core import Core
 from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.leeway import Leeway
 from fusiond.filter.robust.trust import Trust
 from fusiond.filter.rotation import IDENTITY, Array
 from fusiond.filter.state import Block, Prior
@@ -19,6 +20,7 @@ from fusiond.filter.vibration import Shake
 class Scene:
     core: Core
     date: datetime.date | None = None
+    leeway: Leeway = field(default_factory=Leeway)
     fix_at: float = -inf  # when a usable fix was last heard
     moving_at: float = -inf  # when a sensor last saw the vehicle move
     wheel_speed: float = 0.0

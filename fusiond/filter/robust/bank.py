@@ -21,6 +21,7 @@ OUTWEIGHED = 14.0
 SUSPICIOUS = FAULT_COST - COVERED  # of misfit: from here on, a hypothesis that blames someone could be covered
 AGREEING_SIGMAS = 1.5
 SAME_HEADING = 0.3  # rad: and a heading with a sigma of half this, that no hypothesis disputes, is proven
+TRIAL_S = 1.2  # a hypothesis that has given way to one sensor cannot lead before the others have had their say
 MOST_HYPOTHESES = 9
 WORK_RATE = 700.0  # updates and ticks for each second of data, for all but the leader: about 2 ms in each 20
 ABANDON_S = 30.0  # of rest, after which a search for the heading is not worth its processor time
@@ -107,13 +108,15 @@ class Bank:
         for each in level:
             each.navigator.core.resets.clear()
             self._follow_suit(each)
-        if level and self._behind(level[0]) < -LEAD_TO_TAKE_OVER:
-            self._lead(level[0])
+        best = next((each for each in level if self._judged_t > each.tried_at), None)
+        if best and self._behind(best) < -LEAD_TO_TAKE_OVER:
+            self._lead(best)
             level = sorted(self._level(), key=self._behind)
         kept = [self.leader]
         for each in level:
             outweighed = min(self._behind(each), each.cost - self.leader.cost) > OUTWEIGHED
-            if not (outweighed or any(_agree(each, other) for other in kept)):
+            tried = self._judged_t > each.tried_at
+            if not (outweighed or (tried and any(_agree(each, other) for other in kept if self._judged_t > other.tried_at))):
                 kept.append(each)
         self.others = kept[1 : max(MOST_HYPOTHESES - len(pending), 2)] + pending
 
@@ -139,8 +142,10 @@ class Bank:
                 leader.answered[name] = episode + FAULT_COST
                 for culprit in (accused, *RIVALS.get(accused, ())):
                     self._blame(culprit, trust.misfit.onset, t)
+            elif episode > 2 * FAULT_COST and trust not in leader.navigator.gnss.trusts.values():
+                leader.navigator.blame(accused, t + 1)  # no fork has explained it, and it must not outweigh all else
             appeals = trust.aside and trust.disputes(t) and t > (trust.aside_until or t)
-            if suspicious or (appeals and all(each.navigator.trusts[name].aside for each in self.others)):
+            if suspicious or (appeals and all(each.navigator.trusts[name].aside or t > each.tried_at for each in self.others)):
                 self._give_way(accused)
 
     def _blame(self, culprit: Culprit, onset: float, t: float) -> None:
@@ -164,7 +169,7 @@ class Bank:
         navigator = self.leader.clone()
         with suppress(*FAILURES):
             if navigator.give_way(accused):
-                self._adopt(navigator)
+                self._adopt(navigator).tried_at = navigator.core.state.t + TRIAL_S
 
     def _adopt(self, navigator: Navigator) -> Hypothesis:
         hypothesis = Hypothesis(navigator, self._head)

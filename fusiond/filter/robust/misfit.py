@@ -14,9 +14,9 @@ HABIT_S = 40.0  # how slowly it learns what sums are usual for this sensor, whos
 
 
 class _Window:
-    def __init__(self, span: float) -> None:
+    def __init__(self, span: float, usual: float) -> None:
         self.span = span
-        self.usual = 1.0  # the squared sum an axis, over that of white noise
+        self.usual = usual  # the squared sum an axis, over that of white noise
         self.clear(-inf)
 
     def clear(self, t: float) -> None:
@@ -37,11 +37,12 @@ class _Window:
 
 
 class Misfit:
-    def __init__(self) -> None:
+    def __init__(self, alike: float) -> None:
+        """`alike` is a first guess at how many successive samples share one error."""
         self.total = 0.0  # nats
         self.episode = 0.0  # the part of it since the sums were last healthy
         self.onset = -inf  # a time before the episode's cause
-        self._windows = [_Window(span) for span in WINDOWS_S]
+        self._windows = [_Window(span, alike) for span in WINDOWS_S]
         self._t = -inf
 
     def add(self, t: float, sigmas: list[float]) -> None:

@@ -15,7 +15,7 @@ from fusiond.filter.robust.aid import Aid, Scene
 from fusiond.filter.robust.aids import AIDS
 from fusiond.filter.robust.aids.receiver import Receiver
 from fusiond.filter.robust.aids.vision import Vision
-from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.culprit import RIVALS, Culprit
 from fusiond.filter.robust.trust import Trust
 from fusiond.filter.rotation import Array, norm
 from fusiond.filter.state import Block, Layout, Prior
@@ -38,6 +38,7 @@ UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise tha
 # Costs are in nats: minus the logarithm of how likely a thing is.
 FAULT_COST = 12.0  # that a sensor begins to lie at some moment
 FAULT_UPKEEP = 0.2  # a second, that it goes on lying
+CLEAR_VELOCITY_SIGMA = 0.15  # m/s: an estimate that is vaguer than this pays more for contradicting GNSS
 LONGEST_CREDIT_S = 40.0  # an estimate is as hard to overrule as it was long borne out, up to this
 ERROR_TAILS = 6.0  # degrees of freedom: the estimate's own errors are a Student's t, not a Gaussian
 
@@ -101,6 +102,7 @@ class Navigator:
         self._check_down(dt)
         for aid in self.aids:
             aid.tick(scene, shake, dt)
+        scene.leeway.tick(core, dt)
         self._keep_accounts(dt)
         tuning = TUNINGS[self._platform]
         if not core.navigating:
@@ -138,7 +140,8 @@ class Navigator:
             if not aside:
                 self._paid += self.blamed.pop(culprit)
             elif any(trust.heard(t) for trust in aside):
-                self.blamed[culprit] += FAULT_UPKEEP * dt
+                vague = self.core.sigma(Block.VELOCITY, slice(2)) / CLEAR_VELOCITY_SIGMA if culprit is Culprit.GNSS else 1.0
+                self.blamed[culprit] += FAULT_UPKEEP * max(vague, 1.0) * dt
 
     # What it can be made to assume
 
@@ -147,6 +150,8 @@ class Navigator:
 
     def blame(self, culprit: Culprit, until: float) -> bool:
         """Sets the culprit aside, until that time at least. False if there is nothing to set aside."""
+        if culprit is Culprit.VISION and not (self.scene.under_gnss or self.scene.wheel_speed):
+            return False  # with no other witness, its own checks are all there is
         self.scene.doubt_t = until
         if any([aid.suppose(self.scene, culprit) for aid in self.aids]):  # noqa: C419
             self._paid += FAULT_COST
@@ -169,15 +174,17 @@ class Navigator:
             self.blamed.pop(each, None)
             for trust in self.accused_by(each):
                 trust.forgive()
-        for trust in self.trusts.values():  # the others may have had the same complaint
-            trust.misfit.explain()
+        for trust in self.trusts.values():  # those that measure the same thing may have had the same complaint
+            if culprit in RIVALS.get(trust.culprits[0], ()):
+                trust.misfit.explain()
         surprise = (ERROR_TAILS + 2) / 2 * log(1 + nis / ERROR_TAILS)
-        self._paid += min(max(surprise, FAULT_COST / 2), FAULT_COST + FAULT_UPKEEP * self._credit_s)
+        price = min(max(surprise, FAULT_COST / 2), FAULT_COST + FAULT_UPKEEP * self._credit_s)
+        self._paid += price
         if Culprit.GNSS in vindicated:
-            if self._credit_s < LONGEST_CREDIT_S / 4 and self.core.north is North.PROVEN:
+            if self._credit_s < price and self.core.north is North.PROVEN and nis > 50:
                 self.core.orient(North.SUPPOSED)
                 self.scene.searched = False
-            self._credit_s = 0.0
+            self._credit_s = max(self._credit_s - 2 * price, 0.0)
         return True
 
     def dispute(self) -> Triple:

@@ -58,7 +58,7 @@ class Trust:
         the aid's own affair, and no evidence about the estimate.
         """
         self.culprits = culprits
-        self.status, self.misfit = Status(), Misfit()
+        self.status, self.misfit = Status(), Misfit(max(most_alike / 2, 1.0))
         self.chain = Chain(FIRST_COUNTS, CHAIN_MEMORY)
         self.noise = [1.0] * axes  # the learned factor on each row's variance; the aid applies it
         self.aside_until: float | None = None  # while it is set aside: the earliest that it may come back

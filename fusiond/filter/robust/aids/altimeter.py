@@ -42,5 +42,5 @@ class Altimeter(Aid):
         self._last_t = sample.t
 
     def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
-        scene.core.give_way_vertically(self._trust.miss[0], self._trust.miss[0] / 2)
+        scene.leeway.in_height(scene.core, self._trust.miss[0], self._trust.miss[0] / 2)
         return self._trust.nis

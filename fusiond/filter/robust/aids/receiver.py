@@ -28,6 +28,8 @@ TIMING_JITTER_S = 0.003  # of a fix's time stamp
 POSITION_NOISE_RANGE = (0.5, 5.0)
 VELOCITY_SIGMA = 0.15  # m/s: Doppler in a consumer receiver
 VELOCITY_NOISE_RANGE = (0.5, 6.0)
+VELOCITY_JITTER_S = 0.03  # a receiver smooths its velocity by a lag that varies
+POSITIONS_ALIKE = 1.0
 FIXES_ALIKE = 6.0  # how many can share one error, in a receiver that smooths
 STATED_SPEED_SHARE = 0.5  # a receiver's speed accuracy covers all three axes, with a margin
 REPEAT_PERIOD_S = 0.95  # a position that truly stays put is fused again after this
@@ -48,7 +50,7 @@ class Receiver(Aid):
 
     def __init__(self, config: Config) -> None:
         gate = config.gate
-        self.position = Trust((Culprit.GNSS,), gate, "m", POSITION_NOISE_RANGE, axes=2, most_alike=FIXES_ALIKE)
+        self.position = Trust((Culprit.GNSS,), gate, "m", POSITION_NOISE_RANGE, axes=2, most_alike=POSITIONS_ALIKE)
         self.velocity = Trust(
             (Culprit.DOPPLER, Culprit.GNSS), gate, "m/s", VELOCITY_NOISE_RANGE, axes=2, most_alike=FIXES_ALIKE
         )
@@ -115,7 +117,7 @@ class Receiver(Aid):
         self._whole_fix_blamed &= self.position.aside
         lying = self.position.aside or self.position.failing_since is not None  # wrong on the map, so in height too
         if measured := gnss.fix_velocity(fix):
-            level = self._speed_variance(fix)
+            level = self._speed_variance(fix) + (VELOCITY_JITTER_S * norm(core.state.acceleration[:2])) ** 2
             climb = max((VERTICAL_RATIO * VELOCITY_SIGMA) ** 2 * self.climb.noise[0], self._stated_variance(fix))
             observation = gnss.antenna_velocity(
                 core.state, measured[0], self._config.lever_arm, lag, (level, level, climb)
@@ -194,11 +196,11 @@ class Receiver(Aid):
         # With no velocity to say otherwise, it may have been running away since the two began to disagree.
         slip = hypot(*rate.miss) if rate.heard(t) else miss / max(t - place.misfit.onset, place.failing_for(t), 1.0)
         if culprit is Culprit.HEIGHT:
-            core.give_way_vertically(hypot(miss, *self._forget_error(core, VERTICAL)), slip)
+            scene.leeway.in_height(scene.core, hypot(miss, *self._forget_error(core, VERTICAL)), slip)
         else:
             step = np.array((*place.miss, 0.0)) + self._forget_error(core, HORIZONTAL)
             core.shift(step, (norm(step), norm(step), 0.0))
-            core.give_way_in_speed(min(slip, self._tuning.likely_speed))
+            scene.leeway.in_speed(scene.core, min(slip, self._tuning.likely_speed))
         return max(place.nis, rate.nis if rate.heard(t) else 0.0)
 
     def suppose(self, scene: Scene, culprit: Culprit) -> bool:

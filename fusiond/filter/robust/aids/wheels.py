@@ -60,7 +60,7 @@ class Wheel(Aid):
     def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
         if scene.under_gnss or not scene.wheel_speed or self._trust.aside:
             return None
-        scene.core.give_way_in_speed(abs(self._trust.miss[0]))
+        scene.leeway.in_speed(scene.core, abs(self._trust.miss[0]))
         return self._trust.nis
 
 
