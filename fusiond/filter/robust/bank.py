@@ -166,10 +166,16 @@ class Bank:
     def _give_way(self, accused: Culprit) -> None:
         if accused not in RIVALS or accused is Culprit.GRIP:
             return
-        navigator = self.leader.clone()
+        navigator = self.leader.navigator.clone()
         with suppress(*FAILURES):
             if navigator.give_way(accused):
-                self._adopt(navigator).tried_at = navigator.core.state.t + TRIAL_S
+                members, scene = [navigator], navigator.scene
+                if navigator.core.north is North.SUPPOSED and not scene.searched:
+                    searching = any(each.navigator.core.north is North.SUPPOSED for each in self.others)
+                    if not searching and (course := navigator.gnss.course()):
+                        members = suppose_headings(navigator, course, self._on_wheels)
+                for member in members:
+                    self._adopt(member).tried_at = navigator.core.state.t + TRIAL_S
 
     def _adopt(self, navigator: Navigator) -> Hypothesis:
         hypothesis = Hypothesis(navigator, self._head)
@@ -196,7 +202,7 @@ class Bank:
                 scene.body_to_vehicle = None
                 leader.forget()
         elif scene.under_gnss and not navigator.gnss.position.aside and (course := navigator.gnss.course()):
-            members = suppose_headings(navigator, course, self._on_wheels, leader.clone)
+            members = suppose_headings(navigator, course, self._on_wheels)
             best = min((self._adopt(member) for member in members if member is not navigator), key=self._behind)
             if navigator in members:
                 leader.forget()

@@ -38,7 +38,7 @@ def _ways(navigator: Navigator) -> Iterator[tuple[float, Array, float]]:
 
 
 def suppose_headings(
-    navigator: Navigator, course: Course, on_wheels: bool, clone: Callable[[], Navigator]
+    navigator: Navigator, course: Course, on_wheels: bool
 ) -> list[Navigator]:
     """Copies of the navigator. It stands among them itself if it has a heading to defend."""
     core, bearing = navigator.core, phase(course.velocity)
@@ -50,7 +50,7 @@ def suppose_headings(
         sigma = hypot(CROOKED_SIGMA, course.sigma / abs(course.velocity))
     members = []
     for turn, axes, prejudice in turns:
-        member = clone()
+        member = navigator.clone()
         member.core.turn(wrap(turn), sigma)
         velocity = (course.velocity.real, course.velocity.imag, core.state.motion[1][2])
         member.core.restart(
@@ -58,14 +58,18 @@ def suppose_headings(
         )
         member.core.orient(North.SUPPOSED)
         member.scene.body_to_vehicle = axes
-        member.prejudice = prejudice + AGAINST_THE_COMPASS * (core.north is North.COMPASS)
+        if axes is None:  # a filter that starts this far off is sure too soon
+            member.scene.leeway.forget_slowly(heading=sigma / 2)
+        member.prejudice = prejudice + {North.COMPASS: AGAINST_THE_COMPASS, North.SUPPOSED: AGAINST_THE_CONFIGURATION}.get(core.north, 0.0)
         for aid in member.aids:
             aid.let_go()
         for trust in member.trusts.values():
             if trust.aside:
                 trust.forgive()
         members.append(member)
-    if core.north is not North.COMPASS:
+    if core.north is North.UNKNOWN:
         return members
+    if core.north is North.SUPPOSED:
+        return [navigator, *members]
     _, navigator.scene.body_to_vehicle, _ = min(turns, key=lambda each: abs(wrap(each[0])))
     return [navigator, *members]

@@ -64,10 +64,6 @@ class Hypothesis:
         self._snapshots.clear()
         self.save()
 
-    def clone(self) -> Navigator:
-        navigator: Navigator = pickle.loads(pickle.dumps(self.navigator))
-        return navigator
-
     def fork(self, before: float) -> "Hypothesis":
         """As it was before that time, or as near as it remembers. It has no snapshot yet, as it is about to differ."""
         snapshot = next((each for each in reversed(self._snapshots) if each.t <= before), self._snapshots[0])

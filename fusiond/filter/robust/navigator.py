@@ -1,6 +1,7 @@
 """One hypothesis: a filter with every aid, what it assumes, and what those assumptions have cost it."""
 
 import datetime
+import pickle
 from collections.abc import Iterator
 from functools import cache
 from math import inf, log
@@ -74,6 +75,10 @@ class Navigator:
         self._takers = {aid.TAKES: aid for aid in self.aids}
         self._toppled_s = 0.0
 
+    def clone(self) -> "Navigator":
+        twin: Navigator = pickle.loads(pickle.dumps(self))
+        return twin
+
     def _aid(self, kind: type[A]) -> A:
         return next(aid for aid in self.aids if isinstance(aid, kind))
 
@@ -133,14 +138,15 @@ class Navigator:
 
     def _keep_accounts(self, dt: float) -> None:
         t = self.core.state.t
-        if self.gnss.position.status.in_use(t):
-            self._credit_s = min(self._credit_s + dt, LONGEST_CREDIT_S)
+        if self.gnss.position.status.in_use(t):  # at rest, fixes bear out the place but not the heading
+            self._credit_s += dt * (self._credit_s + dt < LONGEST_CREDIT_S / (2 if self.scene.resting else 1))
         for culprit in list(self.blamed):
             aside = [trust for trust in self.accused_by(culprit) if trust.aside]
             if not aside:
                 self._paid += self.blamed.pop(culprit)
             elif any(trust.heard(t) for trust in aside):
-                vague = self.core.sigma(Block.VELOCITY, slice(2)) / CLEAR_VELOCITY_SIGMA if culprit is Culprit.GNSS else 1.0
+                axes = {Culprit.GNSS: slice(2), Culprit.HEIGHT: slice(2, 3)}.get(culprit)
+                vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
                 self.blamed[culprit] += FAULT_UPKEEP * max(vague, 1.0) * dt
 
     # What it can be made to assume
@@ -181,7 +187,7 @@ class Navigator:
         price = min(max(surprise, FAULT_COST / 2), FAULT_COST + FAULT_UPKEEP * self._credit_s)
         self._paid += price
         if Culprit.GNSS in vindicated:
-            if self._credit_s < price and self.core.north is North.PROVEN and nis > 50:
+            if self.scene.lost and self._credit_s <= LONGEST_CREDIT_S / 2 and self.core.north is North.PROVEN:
                 self.core.orient(North.SUPPOSED)
                 self.scene.searched = False
             self._credit_s = max(self._credit_s - 2 * price, 0.0)

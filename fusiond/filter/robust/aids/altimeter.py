@@ -36,7 +36,7 @@ class Altimeter(Aid):
             find_bias(core, sample.pressure)
             trust.forgive()
         else:
-            walk = DYNAMIC_PRESSURE_WALK * norm(core.state.motion[1]) ** 2
+            walk = DYNAMIC_PRESSURE_WALK * norm(core.state.motion[1][:2]) ** 2
             core.loosen(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
             trust.fuse(core, height(core.state, sample.pressure, SIGMA**2 * trust.noise[0]))
         self._last_t = sample.t

@@ -36,6 +36,9 @@ REPEAT_PERIOD_S = 0.95  # a position that truly stays put is fused again after t
 RESTING_SPEED = 1.0  # m/s: some receivers hold their position below it
 NOTABLE_STEP_M = 2.0  # a controller should hear of a larger correction, though it is an ordinary update
 FIRST_VELOCITY_SIGMA = 2.0  # m/s: wide, as the first update narrows it
+# An RTK receiver without its integers states its noise, and not the metres of bias that reflections near the ground give.
+FLOAT_SIGMAS_M = (0.15, 2.5)  # a stated sigma between these is such a solution's, and is taken as up to the second
+FLOAT_UNDERSTATEMENT = 5.0
 UNMEASURED_ARM_SIGMA = 1.0  # m: an antenna that nobody measured is within two of them
 
 
@@ -62,11 +65,11 @@ class Receiver(Aid):
             "gnss_height": self.height,
             "gnss_climb": self.climb,
         }
-        self.sigmas = Sigmas(0.0, 0.0)
+        self.sigmas = self._stated = Sigmas(0.0, 0.0)
         self._config, self._tuning = config.gnss, TUNINGS[config.platform]
         self._tracker, self._latency_watch = CourseTracker(), LatencyWatch()
         self._last: GnssFix | None = None
-        self._whole_fix_blamed = False
+        self._on_ground = config.platform == "rover"
         self._arm_supposed = False
 
     def latency(self, state: State) -> float:
@@ -78,7 +81,7 @@ class Receiver(Aid):
         sigma = self.sigmas.horizontal
         return self._tracker.course(
             longest,
-            sqrt(self._jitter(sigma) * sum(self.position.noise) / 2),
+            sqrt(self._jitter(self._stated.horizontal) * sum(self.position.noise) / 2),
             sigma * sqrt(2 / self._tuning.gnss_error_time),
             None if self._last.vn is None else sqrt(self._speed_variance(self._last)),
         )
@@ -114,7 +117,6 @@ class Receiver(Aid):
 
     def _fuse(self, core: Core, fix: GnssFix, place: Array, lag: float) -> None:
         t, before = core.state.t, core.state.position
-        self._whole_fix_blamed &= self.position.aside
         lying = self.position.aside or self.position.failing_since is not None  # wrong on the map, so in height too
         if measured := gnss.fix_velocity(fix):
             level = self._speed_variance(fix) + (VELOCITY_JITTER_S * norm(core.state.acceleration[:2])) ** 2
@@ -150,6 +152,9 @@ class Receiver(Aid):
     def _age_error(self, core: Core, fix: GnssFix) -> None:
         """One Gauss-Markov step of the slow error, towards the sigma that this fix has."""
         old, new = self.sigmas, gnss.sigmas(fix)
+        self._stated = new
+        if (self._on_ground or fix.quality == 5) and FLOAT_SIGMAS_M[0] < new.horizontal < FLOAT_SIGMAS_M[1] and (fix.sigma_h or fix.quality == 5) and new.horizontal < 1.0:
+            new = Sigmas(*(sigma * min(FLOAT_UNDERSTATEMENT, FLOAT_SIGMAS_M[1] / new.horizontal) for sigma in new))
         fading = exp(-max(fix.t - self._last.t, 0.0) / self._tuning.gnss_error_time) if self._last else 0.0
         # A sigma that shrinks, as when RTK locks, brings a new error as well as a smaller one.
         kept = [fading * min(1.0, now / before) ** 2 if before else 0.0 for before, now in zip(old, new, strict=True)]
@@ -169,7 +174,7 @@ class Receiver(Aid):
         return max(VELOCITY_SIGMA**2 * sum(self.velocity.noise) / 2, self._stated_variance(fix))
 
     def _observe(self, core: Core, place: Array, lag: float) -> Observation:
-        horizontal, vertical = map(self._jitter, self.sigmas)
+        horizontal, vertical = map(self._jitter, self._stated)
         horizontal = (horizontal + (TIMING_JITTER_S * norm(core.state.motion[1])) ** 2) * sum(self.position.noise) / 2
         noise = horizontal, horizontal, vertical * self.height.noise[0]
         return gnss.antenna_position(core.state, place, self._config.lever_arm, lag, noise)
@@ -200,6 +205,7 @@ class Receiver(Aid):
         else:
             step = np.array((*place.miss, 0.0)) + self._forget_error(core, HORIZONTAL)
             core.shift(step, (norm(step), norm(step), 0.0))
+            scene.lost = slip > norm(core.state.motion[1][:2]) / 2 + RESTING_SPEED / 2
             scene.leeway.in_speed(scene.core, min(slip, self._tuning.likely_speed))
         return max(place.nis, rate.nis if rate.heard(t) else 0.0)
 
