@@ -24,13 +24,15 @@ class _Window:
         self._weight = 0.0
         self.calm_at = t
 
-    def add(self, t: float, dt: float, sigmas: list[float]) -> float:
+    def add(self, t: float, dt: float, sigmas: list[float], refused: bool) -> float:
         """The evidence a second."""
         kept, axes = exp(-dt / self.span), len(sigmas)
         self._sum = [kept * old + new for old, new in zip(self._sum, sigmas, strict=False)] or sigmas
         self._weight = kept * kept * self._weight + 1
-        size = hypot(*self._sum) ** 2 / self._weight / self.usual
-        self.usual = max(self.usual * (1 + min(dt, 1.0) / HABIT_S * (min(size / axes, LARGEST_SIGMAS) - 1)), 1.0)
+        size = hypot(*self._sum) ** 2 / self._weight
+        if not refused:  # no habit excuses what the gate keeps refusing
+            size /= self.usual
+            self.usual = max(self.usual * (1 + min(dt, 1.0) / HABIT_S * (min(size / axes, LARGEST_SIGMAS) - 1)), 1.0)
         if size < 2 * axes or self.calm_at == -inf:
             self.calm_at = t
         return max(size - HEALTHY_SUM - axes, 0.0) / (2 * self.span)
@@ -45,11 +47,11 @@ class Misfit:
         self._windows = [_Window(span, alike) for span in WINDOWS_S]
         self._t = -inf
 
-    def add(self, t: float, sigmas: list[float]) -> None:
+    def add(self, t: float, sigmas: list[float], refused: bool) -> None:
         dt, self._t = t - self._t, t
         if (size := hypot(*sigmas)) > LARGEST_SIGMAS:
             sigmas = [each * LARGEST_SIGMAS / size for each in sigmas]
-        rates = [window.add(t, dt, sigmas) for window in self._windows]
+        rates = [window.add(t, dt, sigmas, refused) for window in self._windows]
         if not any(rates):
             self.episode = 0.0
             return

@@ -3,6 +3,8 @@
 from math import hypot
 from typing import ClassVar
 
+import numpy as np
+
 from fusiond.config import Config
 from fusiond.filter.aiding.gravity import start_navigating
 from fusiond.filter.aiding.wheel import no_sliding, wheel_speed
@@ -21,6 +23,7 @@ SIDEWAYS_SIGMA = 0.1  # m/s at 10 Hz: body roll and camber, widened since they l
 VERTICAL_SIGMA = 0.35  # m/s: the suspension
 SLIDE_PER_RATE = 0.3  # m/s for each rad/s of turning: tyre scrub, and the IMU's height above the roll axis
 CONSTRAINT_NOISE_RANGE = (0.7, 10.0)
+MOUNTING_SIGMA = 0.1  # rad: an IMU mounted by eye
 START_VELOCITY_SIGMA = 0.5  # m/s, and the same share of the speed again: wide, as the first update narrows it
 
 
@@ -67,7 +70,7 @@ class Wheel(Aid):
 class Grip(Aid):
     PLATFORMS = ("rover",)
     PRIORS: ClassVar = {
-        Block.MOUNTING: Prior(0.1, walk=5e-5),  # rad: an IMU mounted by eye; load shifts it
+        Block.MOUNTING: Prior(MOUNTING_SIGMA, walk=5e-5),  # load shifts it
         Block.CHASSIS: Prior(
             (1.0, 0.005, 0.005)
         ),  # a car's length; cars slip and squat by about 0.3 deg for each m/s^2
@@ -90,3 +93,11 @@ class Grip(Aid):
             vertical * (VERTICAL_SIGMA**2 + SLIDE_PER_RATE**2 * pitch_rate**2),
         )
         self._trust.fuse(core, no_sliding(core.state, self._lever_arm, variance, axes))
+
+    def suppose(self, scene: Scene, culprit: Culprit) -> bool:
+        if culprit is Culprit.ANTENNA:  # its swing in turns has been taken for the vehicle's own
+            core = scene.core
+            core.turn(0.0, 2 * MOUNTING_SIGMA)
+            for block in (Block.MOUNTING, Block.CHASSIS):
+                core.loosen(block, np.square(self.PRIORS[block].sigma))
+        return False
