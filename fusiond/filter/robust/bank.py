@@ -118,18 +118,19 @@ class Bank:
             tried = self._judged_t > each.tried_at
             if not (outweighed or (tried and any(_agree(each, other) for other in kept if self._judged_t > other.tried_at))):
                 kept.append(each)
-        self.others = kept[1 : max(MOST_HYPOTHESES - len(pending), 2)] + pending
+        self.others = kept[1:MOST_HYPOTHESES] + pending[-MOST_HYPOTHESES:]
 
     def _follow_suit(self, hypothesis: Hypothesis) -> None:
-        """Only the leader forks. The others set aside in place whatever they cannot live with."""
+        """Only the leader forks. The others do in place what it most likely would."""
         navigator = hypothesis.navigator
         for trust in navigator.trusts.values():
-            culprit = trust.culprits[0]
-            from_gnss = trust in navigator.gnss.trusts.values()
-            searching = navigator.core.north is not North.PROVEN and culprit in self.leader.navigator.blamed
-            if trust.misfit.episode > (SUSPICIOUS if searching else FAULT_COST) and (searching or not from_gnss):
-                navigator.blame(culprit, navigator.core.state.t + 1)
-                hypothesis.cost = navigator.cost
+            culprit, episode = trust.culprits[0], trust.misfit.episode
+            if trust not in navigator.gnss.trusts.values():
+                if episode > FAULT_COST:
+                    navigator.blame(culprit, navigator.core.state.t + 1)
+            elif episode > FAULT_COST / 2 and navigator.core.north is not North.PROVEN:
+                navigator.give_way(culprit, reopen=False)
+        hypothesis.cost = navigator.cost
 
     def _suspect(self) -> None:
         leader, t = self.leader, self.leader.navigator.core.state.t
@@ -141,6 +142,8 @@ class Bank:
             if suspicious:
                 leader.answered[name] = episode + FAULT_COST
                 for culprit in (accused, *RIVALS.get(accused, ())):
+                    if culprit not in (accused, Culprit.ANTENNA) and self._headings_differ():
+                        continue
                     self._blame(culprit, trust.misfit.onset, t)
             elif episode > 2 * FAULT_COST and trust not in leader.navigator.gnss.trusts.values():
                 leader.navigator.blame(accused, t + 1)  # no fork has explained it, and it must not outweigh all else
@@ -157,6 +160,8 @@ class Bank:
         wanted = {culprit, *navigator.blamed}
         if any(each.navigator.blamed.keys() == wanted and each.estimate.t < self._judged_t for each in self.others):
             return
+        if culprit is Culprit.ANTENNA and any(each.navigator.gnss.arm_supposed for each in self.others):
+            return
         child = self.leader.fork(onset)
         if child.navigator.blame(culprit, until=t + 1):
             child.save()
@@ -168,12 +173,10 @@ class Bank:
             return
         navigator = self.leader.navigator.clone()
         with suppress(*FAILURES):
-            if navigator.give_way(accused):
+            if navigator.give_way(accused, reopen=not self._headings_differ()):
                 members, scene = [navigator], navigator.scene
-                if navigator.core.north is North.SUPPOSED and not scene.searched:
-                    searching = any(each.navigator.core.north is North.SUPPOSED for each in self.others)
-                    if not searching and (course := navigator.gnss.course()):
-                        members = suppose_headings(navigator, course, self._on_wheels)
+                if navigator.core.north is North.SUPPOSED and not scene.searched and (course := navigator.gnss.course()):
+                    members = suppose_headings(navigator, course, self._on_wheels)
                 for member in members:
                     self._adopt(member).tried_at = navigator.core.state.t + TRIAL_S
 
@@ -184,14 +187,20 @@ class Bank:
         self.others.append(hypothesis)
         return hypothesis
 
+    def _headings_differ(self) -> bool:
+        """Whether a hypothesis that believes the fixes has another heading than the leader."""
+        return any(
+            abs(each.estimate.minus(self.leader.estimate)[8]) > SAME_HEADING and not each.navigator.gnss.position.aside
+            for each in self._level()
+        )
+
     def _seek_heading(self) -> None:
         leader = self.leader
         navigator, core, scene = leader.navigator, leader.navigator.core, leader.navigator.scene
         if core.north is North.PROVEN:
             return
         if scene.searched:
-            rivals = [each for each in self.others if abs(each.estimate.minus(leader.estimate)[8]) > SAME_HEADING]
-            if not rivals and leader.estimate.sigmas[8] < SAME_HEADING / 2:
+            if not self._headings_differ() and leader.estimate.sigmas[8] < SAME_HEADING / 2:
                 for each in (leader, *self.others):
                     each.navigator.core.orient(North.PROVEN)
                     each.navigator.prejudice = 0.0
@@ -214,5 +223,6 @@ class Bank:
 def _agree(a: Hypothesis, b: Hypothesis) -> bool:
     if any(x.aside != y.aside for x, y in zip(a.navigator.trusts.values(), b.navigator.trusts.values(), strict=True)):
         return False
-    rows = zip(a.estimate.minus(b.estimate), a.estimate.sigmas, b.estimate.sigmas, strict=True)
-    return all(abs(apart) <= AGREEING_SIGMAS * min(one, other) for apart, one, other in rows)
+    apart = a.estimate.minus(b.estimate)
+    rows = zip(apart, a.estimate.sigmas, b.estimate.sigmas, strict=True)
+    return abs(apart[8]) < SAME_HEADING and all(abs(far) <= AGREEING_SIGMAS * min(one, other) for far, one, other in rows)

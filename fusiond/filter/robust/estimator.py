@@ -9,7 +9,8 @@ from fusiond.filter.phase import North
 from fusiond.filter.robust.bank import Bank
 from fusiond.filter.robust.doubts import doubts
 from fusiond.filter.robust.navigator import Navigator
-from fusiond.filter.rotation import Array
+from fusiond.filter.rotation import Array, norm
+from fusiond.filter.vibration import ACCEL
 from fusiond.filter.solution import Rival
 from fusiond.filter.state import SIZES, Block
 from fusiond.filter.status import Status
@@ -28,7 +29,7 @@ class Robust(Estimator):
     )  # fmt: skip
 
     def _start(self, t: float, attitude: Quaternion) -> None:
-        navigator = Navigator(self.config, t, attitude)
+        navigator = Navigator(self.config, t, attitude, norm(self.vibration.mean[ACCEL]))
         core = navigator.core
         for block in self.CALIBRATED:
             value = self._first_calibration.get(block.name.lower(), ())

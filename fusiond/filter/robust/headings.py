@@ -15,8 +15,8 @@ from fusiond.filter.state import Block
 HEADINGS = 6  # 60 deg apart: a filter converges from 30 deg
 CROOKED_SIGMA = 0.2  # rad between a rover's course and its nearest axis
 VELOCITY_SIGMA = 0.5  # m/s beyond the course's own, which is a moment old
-# Prejudices, in nats. The first leaves a compass's heading valid until motion speaks against it.
-AGAINST_THE_COMPASS = 10.0
+# Prejudices, in nats. The first leaves a heading that it already has valid until motion speaks against it.
+AGAINST_THE_INCUMBENT = 10.0
 AGAINST_THE_CONFIGURATION = 5.0
 AGAINST_REVERSING = 3.0
 
@@ -60,7 +60,7 @@ def suppose_headings(
         member.scene.body_to_vehicle = axes
         if axes is None:  # a filter that starts this far off is sure too soon
             member.scene.leeway.forget_slowly(heading=sigma / 2)
-        member.prejudice = prejudice + {North.COMPASS: AGAINST_THE_COMPASS, North.SUPPOSED: AGAINST_THE_CONFIGURATION}.get(core.north, 0.0)
+        member.prejudice = prejudice + AGAINST_THE_INCUMBENT * core.heading_known
         for aid in member.aids:
             aid.let_go()
         for trust in member.trusts.values():

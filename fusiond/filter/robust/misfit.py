@@ -22,7 +22,7 @@ class _Window:
     def clear(self, t: float) -> None:
         self._sum: list[float] = []
         self._weight = 0.0
-        self.calm_at = t
+        self.calm_at, self.drift = t, 1.0
 
     def add(self, t: float, dt: float, sigmas: list[float], refused: bool) -> float:
         """The evidence a second."""
@@ -30,6 +30,7 @@ class _Window:
         self._sum = [kept * old + new for old, new in zip(self._sum, sigmas, strict=False)] or sigmas
         self._weight = kept * kept * self._weight + 1
         size = hypot(*self._sum) ** 2 / self._weight
+        self.drift = size / axes
         if not refused:  # no habit excuses what the gate keeps refusing
             size /= self.usual
             self.usual = max(self.usual * (1 + min(dt, 1.0) / HABIT_S * (min(size / axes, LARGEST_SIGMAS) - 1)), 1.0)
@@ -61,6 +62,11 @@ class Misfit:
             )
         evidence = min(sum(rates), FASTEST_EVIDENCE) * min(dt, 1.0)
         self.total, self.episode = self.total + evidence, self.episode + evidence
+
+    @property
+    def drift(self) -> float:
+        """About 1 while the last second's innovations are white, and more while they keep to one side."""
+        return min(self._windows[0].drift, LARGEST_SIGMAS)
 
     def explain(self) -> None:
         """The episode has been put down to a cause, which is paid for instead."""

@@ -4,7 +4,7 @@ import datetime
 import pickle
 from collections.abc import Iterator
 from functools import cache
-from math import inf, log
+from math import acos, inf, log
 from typing import TypeVar
 
 from fusiond.config import Config, Platform
@@ -60,8 +60,11 @@ def layout_for(platform: Platform) -> Layout:
 
 
 class Navigator:
-    def __init__(self, config: Config, t: float, attitude: Quaternion) -> None:
+    def __init__(self, config: Config, t: float, attitude: Quaternion, force: float) -> None:
+        """`force` is what the accelerometer felt while it gave the attitude. Beyond 1 g, it was not level."""
         self.core = Core(layout_for(config.platform), t, attitude, rotating_earth=True)
+        leaning = acos(min(self.core.gravity / force, force / self.core.gravity))
+        self.core.loosen(Block.ATTITUDE, (leaning**2 / 2, leaning**2 / 2, 0.0))
         self.core.antenna = config.gnss.lever_arm
         self.scene = Scene(self.core)
         self.aids = [kind(config) for kind in AIDS if config.platform in kind.PLATFORMS]
@@ -139,7 +142,7 @@ class Navigator:
     def _keep_accounts(self, dt: float) -> None:
         t = self.core.state.t
         if self.gnss.position.status.in_use(t):  # at rest, fixes bear out the place but not the heading
-            self._credit_s += dt * (self._credit_s + dt < LONGEST_CREDIT_S / (2 if self.scene.resting else 1))
+            self._credit_s += dt * (self._credit_s + dt < LONGEST_CREDIT_S / (2 if self.scene.resting or self.core.north is not North.PROVEN else 1))
         for culprit in list(self.blamed):
             aside = [trust for trust in self.accused_by(culprit) if trust.aside]
             if not aside:
@@ -160,7 +163,7 @@ class Navigator:
             return False  # with no other witness, its own checks are all there is
         self.scene.doubt_t = until
         if any([aid.suppose(self.scene, culprit) for aid in self.aids]):  # noqa: C419
-            self._paid += FAULT_COST
+            self._paid += FAULT_COST / 2  # a setting is wrong far more often than a sensor fails
             return True
         trusts = [trust for trust in self.accused_by(culprit) if not trust.aside]
         for trust in trusts:
@@ -169,7 +172,7 @@ class Navigator:
             self.blamed.setdefault(culprit, FAULT_COST)
         return bool(trusts)
 
-    def give_way(self, culprit: Culprit) -> bool:
+    def give_way(self, culprit: Culprit, reopen: bool) -> bool:
         """Assumes that the accused is right after all, and that the estimate is wrong. False if it cannot be."""
         aid = next(aid for aid in self.aids if any(trust.culprits[0] is culprit for trust in aid.trusts.values()))
         nis = aid.prevail(self.scene, culprit)
@@ -187,14 +190,15 @@ class Navigator:
         price = min(max(surprise, FAULT_COST / 2), FAULT_COST + FAULT_UPKEEP * self._credit_s)
         self._paid += price
         if Culprit.GNSS in vindicated:
-            if self.scene.lost and self._credit_s <= LONGEST_CREDIT_S / 2 and self.core.north is North.PROVEN:
+            if reopen and self.scene.lost and self._credit_s <= LONGEST_CREDIT_S / 2 and self.core.heading_known:
                 self.core.orient(North.SUPPOSED)
                 self.scene.searched = False
             self._credit_s = max(self._credit_s - 2 * price, 0.0)
         return True
 
     def dispute(self) -> Triple:
-        """How far fixes that keep disagreeing lie from the estimate."""
+        """How far the sensors of place that keep disagreeing lie from the estimate."""
         t, gnss = self.core.state.t, self.gnss
         north, east = gnss.position.miss if gnss.position.disputes(t) else (0.0, 0.0)
-        return north, east, gnss.height.miss[0] if gnss.height.disputes(t) else 0.0
+        down = [abs(trust.miss[0]) for trust in (gnss.height, self.trusts["baro"]) if trust.disputes(t)]
+        return north, east, max(down, default=0.0)

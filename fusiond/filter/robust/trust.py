@@ -131,7 +131,8 @@ class Trust:
                 return self._refuse(t, gate)
             self.forgive()
         if self.nis < gate or not self._mends_steps:
-            self.misfit.add(t, sigmas, refused=self.failing_since is not None)
+            whitened = sqrt(abs(self.nis)) / (hypot(*sigmas) or 1.0)  # the axes' errors may be far from independent
+            self.misfit.add(t, [sigma * whitened for sigma in sigmas], refused=self.failing_since is not None)
         if self._weigh(core, innovation, sigmas, gate, only):
             status.accept(t)
             self.failing_since = None

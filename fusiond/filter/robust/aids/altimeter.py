@@ -14,7 +14,8 @@ from fusiond_drivers.samples import BaroSample
 READINGS_ALIKE = 20.0  # a gust lasts a couple of seconds
 NOISE_RANGE = (0.7, 10.0)
 DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: moving air changes the pressure at the sensor
-LONGEST_GUST_S = 5.0  # what is set aside for longer is a new bias: a door, or a window
+LONGEST_GUST_S = 5.0  # a steady disagreement that lasts longer is a new bias: a door, or a window
+STEADY_SIGMAS = 4.0
 
 
 class Altimeter(Aid):
@@ -25,6 +26,7 @@ class Altimeter(Aid):
         self._trust = Trust((Culprit.BARO,), config.gate, "m", NOISE_RANGE, most_alike=READINGS_ALIKE)
         self.trusts = {"baro": self._trust}
         self._last_t: float | None = None
+        self._steady_miss = self._steady_since = 0.0
 
     def fuse(self, scene: Scene, sample: BaroSample) -> None:
         core, trust = scene.core, self._trust
@@ -32,7 +34,9 @@ class Altimeter(Aid):
             self._last_t = None
             trust.status.refuse("waiting for a source of position or velocity")
             return
-        if self._last_t is None or (trust.aside_until is not None and sample.t > trust.aside_until + LONGEST_GUST_S):
+        if not trust.aside or abs(trust.miss[0] - self._steady_miss) > STEADY_SIGMAS * SIGMA:
+            self._steady_miss, self._steady_since = trust.miss[0], sample.t
+        if self._last_t is None or sample.t - self._steady_since > LONGEST_GUST_S:
             find_bias(core, sample.pressure)
             trust.forgive()
         else:

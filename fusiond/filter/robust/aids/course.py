@@ -25,6 +25,9 @@ class CourseTracker:
     def turn(self, angle: float) -> None:
         self._turned += angle
 
+    def forget(self) -> None:
+        self._track.clear()
+
     def add(self, t: float, place: complex, velocity: complex | None) -> None:
         track = self._track
         if track and t - track[-1][0] > SPANS_S[3]:

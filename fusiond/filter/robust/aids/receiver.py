@@ -24,12 +24,13 @@ from fusiond.filter.vibration import Shake
 from fusiond_drivers.samples import GnssFix
 
 WHITE_SHARE = 0.2  # of the sigma: the part that is new in every fix
+SHORTEST_ERROR_S = 2.0  # near the ground, reflections change a fix's error this fast
+ERROR_TIME_RATE = 0.25  # 1/s: how fast its lasting time is learned
 TIMING_JITTER_S = 0.003  # of a fix's time stamp
 POSITION_NOISE_RANGE = (0.5, 5.0)
 VELOCITY_SIGMA = 0.15  # m/s: Doppler in a consumer receiver
 VELOCITY_NOISE_RANGE = (0.5, 6.0)
 VELOCITY_JITTER_S = 0.03  # a receiver smooths its velocity by a lag that varies
-POSITIONS_ALIKE = 1.0
 FIXES_ALIKE = 6.0  # how many can share one error, in a receiver that smooths
 STATED_SPEED_SHARE = 0.5  # a receiver's speed accuracy covers all three axes, with a margin
 REPEAT_PERIOD_S = 0.95  # a position that truly stays put is fused again after this
@@ -53,7 +54,7 @@ class Receiver(Aid):
 
     def __init__(self, config: Config) -> None:
         gate = config.gate
-        self.position = Trust((Culprit.GNSS,), gate, "m", POSITION_NOISE_RANGE, axes=2, most_alike=POSITIONS_ALIKE)
+        self.position = Trust((Culprit.GNSS,), gate, "m", POSITION_NOISE_RANGE, axes=2, )
         self.velocity = Trust(
             (Culprit.DOPPLER, Culprit.GNSS), gate, "m/s", VELOCITY_NOISE_RANGE, axes=2, most_alike=FIXES_ALIKE
         )
@@ -69,8 +70,9 @@ class Receiver(Aid):
         self._config, self._tuning = config.gnss, TUNINGS[config.platform]
         self._tracker, self._latency_watch = CourseTracker(), LatencyWatch()
         self._last: GnssFix | None = None
+        self._error_time = self._tuning.gnss_error_time
         self._on_ground = config.platform == "rover"
-        self._arm_supposed = False
+        self.arm_supposed = False
 
     def latency(self, state: State) -> float:
         return min(max(self._config.latency + state.scalar(Block.GNSS_LATENCY), 0.0), LONGEST_LATENCY_S)
@@ -82,7 +84,7 @@ class Receiver(Aid):
         return self._tracker.course(
             longest,
             sqrt(self._jitter(self._stated.horizontal) * sum(self.position.noise) / 2),
-            sigma * sqrt(2 / self._tuning.gnss_error_time),
+            sigma * sqrt(2 / self._error_time),
             None if self._last.vn is None else sqrt(self._speed_variance(self._last)),
         )
 
@@ -155,11 +157,17 @@ class Receiver(Aid):
         self._stated = new
         if (self._on_ground or fix.quality == 5) and FLOAT_SIGMAS_M[0] < new.horizontal < FLOAT_SIGMAS_M[1] and (fix.sigma_h or fix.quality == 5) and new.horizontal < 1.0:
             new = Sigmas(*(sigma * min(FLOAT_UNDERSTATEMENT, FLOAT_SIGMAS_M[1] / new.horizontal) for sigma in new))
-        fading = exp(-max(fix.t - self._last.t, 0.0) / self._tuning.gnss_error_time) if self._last else 0.0
+        dt = max(fix.t - self._last.t, 0.0) if self._last else inf
+        if self.position.failing_since is None:  # an error that changes faster than is thought leaves drifting innovations
+            shorter = exp(ERROR_TIME_RATE * min(dt, 1.0) * (self.position.misfit.drift - 1.2))
+            self._error_time = min(max(self._error_time / shorter, SHORTEST_ERROR_S), self._tuning.gnss_error_time)
+        fading = exp(-dt / self._error_time)
         # A sigma that shrinks, as when RTK locks, brings a new error as well as a smaller one.
         kept = [fading * min(1.0, now / before) ** 2 if before else 0.0 for before, now in zip(old, new, strict=True)]
         fresh = [now**2 - (share * before) ** 2 for before, now, share in zip(old, new, kept, strict=True)]
         core.fade(Block.GNSS_ERROR, np.array((kept[0], kept[0], kept[1])), (fresh[0], fresh[0], fresh[1]))
+        if not 0.5 < old.horizontal / new.horizontal < 2:  # another kind of solution steps, which is no travel
+            self._tracker.forget()
         self.sigmas = new
 
     @staticmethod
@@ -210,11 +218,11 @@ class Receiver(Aid):
         return max(place.nis, rate.nis if rate.heard(t) else 0.0)
 
     def suppose(self, scene: Scene, culprit: Culprit) -> bool:
-        if culprit is not Culprit.ANTENNA or self._arm_supposed or self.sigmas.horizontal > UNMEASURED_ARM_SIGMA / 2:
+        if culprit is not Culprit.ANTENNA or self.arm_supposed or self.sigmas.horizontal > UNMEASURED_ARM_SIGMA / 2:
             return False
         # The antenna is where the fixes put it, so the doubt is about where the IMU is.
         core = scene.core
         along = core.layout.matrix(2, {Block.LEVER_ARM: np.eye(2), Block.POSITION: -core.state.body_to_ned.T[:2]})
         core.covariance += UNMEASURED_ARM_SIGMA**2 * along.T.dot(along)
-        self._arm_supposed = True
+        self.arm_supposed = True
         return True
