@@ -8,7 +8,7 @@ from fusiond import config
 from fusiond.filter import rotation
 from fusiond.filter.core import Core
 from fusiond.filter.state import NAVIGATION, Block, Layout, Prior
-from fusiond.filter.trust import Trust, chi_square_gate
+from fusiond.filter.robust.trust import Trust, chi_square_gate
 from fusiond.filter.update import Observation
 from fusiond.loop import FilterLoop
 from fusiond_tools.dataset import metres_between
@@ -70,7 +70,7 @@ def test_clean_data_is_refused_as_often_as_the_gate_says(size):
     known = dict.fromkeys(
         (Block.POSITION, Block.VELOCITY, Block.ATTITUDE, Block.GYRO_BIAS, Block.ACCEL_BIAS), Prior(0.0)
     )
-    core, trust = Core(Layout(known), 0.0, rotation.NO_ROTATION, False), Trust(0.99, "m", (1, 1), axes=size)
+    core, trust = Core(Layout(known), 0.0, rotation.NO_ROTATION, False), Trust((), 0.99, "m", (1, 1), axes=size)
     for residual in np.random.default_rng(size).normal(size=(10_000, size)):
         trust.fuse(core, Observation(residual, {}, 1.0))
     assert trust.status.refused / 10_000 == pytest.approx(0.01, abs=0.004)

@@ -17,7 +17,7 @@ from fusiond_tools.cli import main as fusionctl
 from fusiond_tools.sim import Bench, Fault
 from live import CRUISE, attach, rig
 
-STATE_FIELDS = "version seq t utc lat lon alt position velocity attitude angular_rate acceleration sigma_position sigma_velocity sigma_attitude mode valid resets"
+STATE_FIELDS = "version seq t utc lat lon alt position velocity attitude angular_rate acceleration sigma_position sigma_velocity sigma_attitude mode valid resets protection heading_source"
 
 
 def test_factory_devices_are_configured_and_every_sensor_is_fused():
@@ -30,7 +30,7 @@ def test_factory_devices_are_configured_and_every_sensor_is_fused():
         imu, gnss = r.bench.vn100.commands, r.bench.receiver.commands
     topic, _, body = wire.partition(b" ")
     assert (topic, list(json.loads(body))) == (b"state", STATE_FIELDS.split())
-    assert list(json.loads(body)["valid"]) == ["attitude", "heading", "velocity", "position", "global"]
+    assert list(json.loads(body)["valid"]) == ["attitude", "heading", "velocity", "position", "global", "height"]
     assert set(np.diff([state.seq for state in r.all(State)])) == {1}
     assert b"VNWRG,75,1,8,06,0001,003E" in imu
     assert b"VNWNV" not in imu

@@ -5,9 +5,10 @@ import pytest
 
 from drives import scenario
 from fusiond.filter import propagation, rotation, strapdown
-from fusiond.filter.aiding import barometer, camera, drag, gnss, gravity, magnetometer, standstill, wheel
+from fusiond.filter.aiding import barometer, camera, drag, gnss, gravity, magnetometer, wheel
 from fusiond.filter.core import Core
 from fusiond.filter.earth import Chart
+from fusiond.filter.phase import North
 from fusiond.filter.predictor import Predictor
 from fusiond.filter.state import NAVIGATION, Block, Layout, Prior, State
 from fusiond_drivers.samples import ImuSample
@@ -16,6 +17,7 @@ from fusiond_tools.sim import motion
 
 LAYOUT = Layout(dict.fromkeys(Block, Prior(1.0)))
 ARM, CAMERA = (0.8, -0.4, -1.1), (0.5, 0.5, 0.5, 0.5)
+TURNED = np.array(((0.0, 1, 0), (0, 0, 1), (1, 0, 0)))
 
 
 def some_state():
@@ -59,10 +61,12 @@ MODELS = {
     "barometer": lambda s: barometer.height(s, 95000.0, 1.0),
     "wheel speed": lambda s: wheel.wheel_speed(s, 5.0, ARM, 1.0),
     "no sliding": lambda s: wheel.no_sliding(s, ARM, 1.0),
+    "wheel speed, turned": lambda s: wheel.wheel_speed(s, 5.0, ARM, 1.0, TURNED),
+    "no sliding, turned": lambda s: wheel.no_sliding(s, ARM, 1.0, TURNED),
     "drag": lambda s: drag.air_drag(s, 1.0),
     "gravity": lambda s: gravity.gravity_direction(s, np.zeros(3), 9.8, 1.0),
     "zero velocity": lambda s: gravity.zero_velocity(s, 1.0),
-    "zero rate": lambda s: standstill.zero_rate(s, np.zeros(3), 1.0),
+    "zero rate": lambda s: gravity.zero_rate(s, np.zeros(3), 1.0),
     "camera position": lambda s: camera.camera_position(s, SEEN, s[Block.MAP_ANCHOR], ARM, 1.0),
     "camera attitude": lambda s: camera.camera_attitude(s, FACING, CAMERA, 1.0),
 }
@@ -101,7 +105,7 @@ def test_a_perfect_imu_dead_reckons_ten_kilometres_over_the_turning_earth():
     core = Core(LAYOUT, 0.0, tuple(true.attitude[0]), rotating_earth=True)
     core.restart(Block.VELOCITY, true.velocity[0], 1.0)
     core.tie_to_globe(*true.place[0], (0.0, 0.0, 0.0))
-    core.heading_known = True
+    core.orient(North.PROVEN)
     for t, rate, force in zip(true.t[1:].tolist(), true.rate[1:].tolist(), true.force[1:].tolist(), strict=True):
         core.integrate(rate, force, t)
         core.propagate(0.09)

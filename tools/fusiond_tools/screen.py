@@ -31,6 +31,10 @@ def _estimate(state: State) -> Table:
     speed = f"velocity ({hypot(*state.velocity):.1f} m/s)" if state.velocity else "velocity"
     table.add_row(speed, _numbers(state.velocity, 2), _numbers(state.sigma_velocity, 2))
     table.add_row("roll, pitch, heading", _numbers(angles, 1), _numbers(sigmas, 2))
+    bounds = state.protection
+    levels = zip((bounds.horizontal, bounds.vertical, bounds.heading and degrees(bounds.heading)), ("m across", "m up", "deg"), strict=True)
+    source = {"motion": "heading proved by motion", "compass": "heading by compass alone", None: ""}[state.heading_source]
+    table.add_row("protection", ", ".join(f"{level:.3g} {unit}" for level, unit in levels if level) or "-", source)
     return table
 
 
@@ -63,7 +67,8 @@ def render(endpoint: str, state: State | None, health: Health | None, events: li
         parts.append(_estimate(state))
     if health:
         recorder = [] if health.recorder in (None, "recording") else [f"recorder: {health.recorder}"]
-        parts += ["", _sensors(health), "", *(_plain(each, "bold red") for each in recorder + health.warnings)]
+        parts += ["", _sensors(health), "", *(_plain(each, "bold yellow") for each in health.doubts)]
+        parts += [*(_plain(each, "bold red") for each in recorder + health.warnings)]
     for event in events:
         what = f"mode {event.mode}" if event.kind == "mode" else f"{event.quantity} reset: {event.reason}"
         parts.append(_plain(f"{max(newest.t - event.t, 0):5.0f} s ago  {what}", "dim"))

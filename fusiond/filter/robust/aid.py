@@ -26,7 +26,6 @@ class Scene:
     wheel_speed: float = 0.0
     resting: bool = False
     searched: bool = False  # whether other headings have been supposed beside this one
-    lost: bool = False
     doubt_t: float = -inf
     body_to_vehicle: Array | None = None  # the nearest axes to the body's that travel forward; motion has to show them
 

@@ -48,14 +48,14 @@ def suppose_headings(
     if on_wheels:
         turns = [(wrap(bearing - points), axes, prejudice) for points, axes, prejudice in _ways(navigator)]
         sigma = hypot(CROOKED_SIGMA, course.sigma / abs(course.velocity))
+    speed = abs(course.velocity)
+    level = course.sigma + VELOCITY_SIGMA + min(course.span, speed / 2)  # a course is as old as its span
+    vague = level, level, core.sigma(Block.VELOCITY, slice(2, 3)) + speed * core.sigma(Block.ATTITUDE, slice(2))
     members = []
     for turn, axes, prejudice in turns:
         member = navigator.clone()
         member.core.turn(wrap(turn), sigma)
-        velocity = (course.velocity.real, course.velocity.imag, core.state.motion[1][2])
-        member.core.restart(
-            Block.VELOCITY, velocity, course.sigma + VELOCITY_SIGMA + abs(course.velocity) / 2 * bool(course.span > 0.5)
-        )
+        member.core.restart(Block.VELOCITY, (course.velocity.real, course.velocity.imag, core.state.motion[1][2]), vague)
         member.core.orient(North.SUPPOSED)
         member.scene.body_to_vehicle = axes
         if axes is None:  # a filter that starts this far off is sure too soon

@@ -150,7 +150,8 @@ class Navigator:
             elif any(trust.heard(t) for trust in aside):
                 axes = {Culprit.GNSS: slice(2), Culprit.HEIGHT: slice(2, 3)}.get(culprit)
                 vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
-                self.blamed[culprit] += FAULT_UPKEEP * max(vague, 1.0) * dt
+                wild = culprit is Culprit.GNSS and self.gnss.runs_away(self.core)
+                self.blamed[culprit] += FAULT_UPKEEP * max(vague, 5.0 if wild else 1.0) * dt
 
     # What it can be made to assume
 
@@ -175,6 +176,8 @@ class Navigator:
     def give_way(self, culprit: Culprit, reopen: bool) -> bool:
         """Assumes that the accused is right after all, and that the estimate is wrong. False if it cannot be."""
         aid = next(aid for aid in self.aids if any(trust.culprits[0] is culprit for trust in aid.trusts.values()))
+        t, proven = self.core.state.t, self._credit_s > LONGEST_CREDIT_S / 2
+        lost = self.gnss.runs_away(self.core) and (not proven or self.gnss.position.failing_for(t) > LONGEST_CREDIT_S / 8)
         nis = aid.prevail(self.scene, culprit)
         if nis is None:
             return False
@@ -187,10 +190,10 @@ class Navigator:
             if culprit in RIVALS.get(trust.culprits[0], ()):
                 trust.misfit.explain()
         surprise = (ERROR_TAILS + 2) / 2 * log(1 + nis / ERROR_TAILS)
-        price = min(max(surprise, FAULT_COST / 2), FAULT_COST + FAULT_UPKEEP * self._credit_s)
+        price = min(max(surprise, FAULT_COST / 2), FAULT_COST - 2 + 0.25 * self._credit_s)
         self._paid += price
         if Culprit.GNSS in vindicated:
-            if reopen and self.scene.lost and self._credit_s <= LONGEST_CREDIT_S / 2 and self.core.heading_known:
+            if reopen and lost and self.core.heading_known:
                 self.core.orient(North.SUPPOSED)
                 self.scene.searched = False
             self._credit_s = max(self._credit_s - 2 * price, 0.0)

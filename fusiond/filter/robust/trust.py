@@ -1,7 +1,7 @@
 """How far one kind of measurement is believed: a gate, a healthy/faulty chain, its noise, and its misfit."""
 
 from functools import cache
-from math import erf, exp, hypot, inf, log, pi, sqrt
+from math import dist, erf, exp, hypot, inf, log, pi, sqrt
 from operator import mul
 
 from fusiond.filter.core import Core
@@ -65,6 +65,7 @@ class Trust:
         self.failing_since: float | None = None
         self.heard_at = -inf
         self.miss, self.nis = [0.0] * axes, 0.0  # of the last sample
+        self.first_miss, self.first_nis = self.miss, 0.0  # of the first in a run of refused ones
         self._learning_rate, self._most_alike, self._mends_steps = learning_rate, most_alike, mends_steps
         self._previous = [0.0] * axes
         self._product, self._square = 0.0, 1.0  # running means, for the correlation of successive innovations
@@ -85,6 +86,16 @@ class Trust:
 
     def failing_for(self, t: float) -> float:
         return 0.0 if self.failing_since is None else t - self.failing_since
+
+    def surprise(self) -> float:
+        """The squared sigmas of the disagreement. A step stays as surprising as it was, however vague the estimate gets."""
+        return self.nis if self.failing_since is None else max(self.nis, self.first_nis)
+
+    def parting_speed(self, t: float) -> float:
+        """How fast it has been moving away from the estimate, beyond any first step."""
+        if self.failing_since is None:
+            return hypot(*self.miss) / max(t - self.misfit.onset, 1.0)
+        return dist(self.miss, self.first_miss) / max(t - self.failing_since, 1.0)
 
     def set_aside(self, until: float) -> None:
         self.aside_until = until
@@ -153,7 +164,7 @@ class Trust:
 
     def _refuse(self, t: float, gate: float) -> bool:
         if self.failing_since is None:
-            self.failing_since = t
+            self.failing_since, self.first_miss, self.first_nis = t, self.miss, self.nis
         self.status.refuse(
             f"disagrees with the estimate by {hypot(*self.miss):.3g} {self._unit} ({sqrt(abs(self.nis)):.1f} sigma)"
             if self.nis >= gate or self._recent_nis > AGREEING_NIS

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 from math import degrees
 
 import numpy as np
@@ -34,8 +34,12 @@ RESETS_LISTED = 5
 def _spells(trace: Trace, sensor: str) -> Iterator[str]:
     """The longest times for which a sensor was not fused."""
     spells, start = [], float(trace.t[0])
-    for unused, group in groupby(trace.health, lambda health: bool(health.sensors[sensor].reason)):
-        reports = list(group)
+    unused_seconds = [
+        (now.sensors[sensor].reason and now.sensors[sensor].fused == before.sensors[sensor].fused, now)
+        for before, now in pairwise(trace.health[:1] + trace.health)
+    ]
+    for unused, group in groupby(unused_seconds, lambda pair: bool(pair[0])):
+        reports = [health for _, health in group]
         if unused and len(reports) >= NOTABLE_SPELL_S:
             reasons = [
                 "silent" if "silent" in (text := each.sensors[sensor].reason or "") else text for each in reports
@@ -77,12 +81,24 @@ def _accuracy(trace: Trace, truth: Array) -> Iterator[str]:
         yield f"While the heading is valid, the attitude error is {degrees(angle):.2f} deg RMS."
 
 
+def _doubts(trace: Trace) -> Iterator[str]:
+    """The longest times for which a doubt was open."""
+    spells = []
+    for doubt in dict.fromkeys(doubt for health in trace.health for doubt in health.doubts):
+        for is_open, group in groupby(trace.health, lambda health: doubt in health.doubts):
+            if is_open and len(reports := list(group)) >= NOTABLE_SPELL_S:
+                spells.append((len(reports), reports[0].t - float(trace.t[0]), doubt))
+    for seconds, since, doubt in sorted(sorted(spells, reverse=True)[:RESETS_LISTED], key=lambda spell: spell[1]):
+        yield f"For about {seconds} s from {since:.0f} s: {doubt}."
+
+
 def findings(trace: Trace, truth: Array | None) -> list[str]:
     shares = trace.valid.mean(axis=0)
     found = [
         f"The attitude was valid {shares[0]:.0%} of the time, the heading {shares[1]:.0%}, and the position {shares[3]:.0%}."
     ]
     found += [] if truth is None else _accuracy(trace, truth)
+    found += _doubts(trace)
     found += _calibration(trace)
     for name, sensor in trace.health[-1].sensors.items():
         if sensor.received:

@@ -46,5 +46,5 @@ class Altimeter(Aid):
         self._last_t = sample.t
 
     def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
-        scene.leeway.in_height(scene.core, self._trust.miss[0], self._trust.miss[0] / 2)
-        return self._trust.nis
+        scene.leeway.in_height(scene.core, self._trust.miss[0], self._trust.parting_speed(scene.core.state.t))
+        return self._trust.surprise()

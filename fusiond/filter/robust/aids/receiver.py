@@ -202,20 +202,26 @@ class Receiver(Aid):
         held *= 1 - kept
         return held
 
+    def _slip(self, t: float, place: Trust, rate: Trust) -> float:
+        return hypot(*rate.miss) if rate.heard(t) else place.parting_speed(t)
+
+    def runs_away(self, core: Core) -> bool:
+        """Whether the fixes move so unlike the estimate that, if they are right, its heading is wrong."""
+        t = core.state.t
+        disputed = self.position.disputes(t) or self.velocity.disputes(t)
+        return disputed and 2 * self._slip(t, self.position, self.velocity) > norm(core.state.motion[1][:2]) + RESTING_SPEED
+
     def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
         core, t = scene.core, scene.core.state.t
         place, rate = (self.height, self.climb) if culprit is Culprit.HEIGHT else (self.position, self.velocity)
-        miss = hypot(*place.miss)
-        # With no velocity to say otherwise, it may have been running away since the two began to disagree.
-        slip = hypot(*rate.miss) if rate.heard(t) else miss / max(t - place.misfit.onset, place.failing_for(t), 1.0)
+        slip = self._slip(t, place, rate)
         if culprit is Culprit.HEIGHT:
-            scene.leeway.in_height(scene.core, hypot(miss, *self._forget_error(core, VERTICAL)), slip)
+            scene.leeway.in_height(core, hypot(*place.miss, *self._forget_error(core, VERTICAL)), slip)
         else:
             step = np.array((*place.miss, 0.0)) + self._forget_error(core, HORIZONTAL)
             core.shift(step, (norm(step), norm(step), 0.0))
-            scene.lost = slip > norm(core.state.motion[1][:2]) / 2 + RESTING_SPEED / 2
-            scene.leeway.in_speed(scene.core, min(slip, self._tuning.likely_speed))
-        return max(place.nis, rate.nis if rate.heard(t) else 0.0)
+            scene.leeway.in_speed(core, slip)
+        return max(place.surprise(), rate.surprise() if rate.heard(t) else 0.0)
 
     def suppose(self, scene: Scene, culprit: Culprit) -> bool:
         if culprit is not Culprit.ANTENNA or self.arm_supposed or self.sigmas.horizontal > UNMEASURED_ARM_SIGMA / 2:
