@@ -7,8 +7,8 @@ from drives import STREETS, scenario
 from fusiond import config
 from fusiond.filter import rotation
 from fusiond.filter.core import Core
-from fusiond.filter.state import NAVIGATION, Block, Layout, Prior
 from fusiond.filter.robust.trust import Trust, chi_square_gate
+from fusiond.filter.state import NAVIGATION, Block, Layout, Prior
 from fusiond.filter.update import Observation
 from fusiond.loop import FilterLoop
 from fusiond_tools.dataset import metres_between

@@ -32,8 +32,14 @@ def _estimate(state: State) -> Table:
     table.add_row(speed, _numbers(state.velocity, 2), _numbers(state.sigma_velocity, 2))
     table.add_row("roll, pitch, heading", _numbers(angles, 1), _numbers(sigmas, 2))
     bounds = state.protection
-    levels = zip((bounds.horizontal, bounds.vertical, bounds.heading and degrees(bounds.heading)), ("m across", "m up", "deg"), strict=True)
-    source = {"motion": "heading proved by motion", "compass": "heading by compass alone", None: ""}[state.heading_source]
+    levels = zip(
+        (bounds.horizontal, bounds.vertical, bounds.heading and degrees(bounds.heading)),
+        ("m across", "m up", "deg"),
+        strict=True,
+    )
+    source = {"motion": "heading proved by motion", "compass": "heading by compass alone", None: ""}[
+        state.heading_source
+    ]
     table.add_row("protection", ", ".join(f"{level:.3g} {unit}" for level, unit in levels if level) or "-", source)
     return table
 

@@ -116,7 +116,9 @@ class Bank:
         for each in level:
             outweighed = min(self._behind(each), each.cost - self.leader.cost) > OUTWEIGHED
             tried = self._judged_t > each.tried_at
-            if not (outweighed or (tried and any(_agree(each, other) for other in kept if self._judged_t > other.tried_at))):
+            if not (
+                outweighed or (tried and any(_agree(each, other) for other in kept if self._judged_t > other.tried_at))
+            ):
                 kept.append(each)
         self.others = kept[1:MOST_HYPOTHESES] + pending[-MOST_HYPOTHESES:]
 
@@ -148,7 +150,9 @@ class Bank:
             elif episode > 2 * FAULT_COST and trust not in leader.navigator.gnss.trusts.values():
                 leader.navigator.blame(accused, t + 1)  # no fork has explained it, and it must not outweigh all else
             appeals = trust.aside and trust.disputes(t) and t > (trust.aside_until or t)
-            if suspicious or (appeals and all(each.navigator.trusts[name].aside or t > each.tried_at for each in self.others)):
+            if suspicious or (
+                appeals and all(each.navigator.trusts[name].aside or t > each.tried_at for each in self.others)
+            ):
                 self._give_way(accused)
 
     def _blame(self, culprit: Culprit, onset: float, t: float) -> None:
@@ -175,7 +179,11 @@ class Bank:
         with suppress(*FAILURES):
             if navigator.give_way(accused, reopen=not self._headings_differ()):
                 members, scene = [navigator], navigator.scene
-                if navigator.core.north is North.SUPPOSED and not scene.searched and (course := navigator.gnss.course()):
+                if (
+                    navigator.core.north is North.SUPPOSED
+                    and not scene.searched
+                    and (course := navigator.gnss.course())
+                ):
                     members = suppose_headings(navigator, course, self._on_wheels)
                 for member in members:
                     self._adopt(member).tried_at = navigator.core.state.t + TRIAL_S
@@ -225,4 +233,6 @@ def _agree(a: Hypothesis, b: Hypothesis) -> bool:
         return False
     apart = a.estimate.minus(b.estimate)
     rows = zip(apart, a.estimate.sigmas, b.estimate.sigmas, strict=True)
-    return abs(apart[8]) < SAME_HEADING and all(abs(far) <= AGREEING_SIGMAS * min(one, other) for far, one, other in rows)
+    return abs(apart[8]) < SAME_HEADING and all(
+        abs(far) <= AGREEING_SIGMAS * min(one, other) for far, one, other in rows
+    )

@@ -10,10 +10,10 @@ from fusiond.filter.robust.bank import Bank
 from fusiond.filter.robust.doubts import doubts
 from fusiond.filter.robust.navigator import Navigator
 from fusiond.filter.rotation import Array, norm
-from fusiond.filter.vibration import ACCEL
 from fusiond.filter.solution import Rival
 from fusiond.filter.state import SIZES, Block
 from fusiond.filter.status import Status
+from fusiond.filter.vibration import ACCEL
 from fusiond_drivers.samples import SENSOR_OF, AidSample, Quaternion, Triple
 
 MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")

@@ -1,7 +1,7 @@
 """The hypotheses from which motion picks the heading. For a rover, each is also a way round for its IMU to be mounted."""
 
 from cmath import phase
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from math import hypot, pi
 
 import numpy as np
@@ -37,9 +37,7 @@ def _ways(navigator: Navigator) -> Iterator[tuple[float, Array, float]]:
         yield phase(complex(north, east)), axes, float(prejudice)
 
 
-def suppose_headings(
-    navigator: Navigator, course: Course, on_wheels: bool
-) -> list[Navigator]:
+def suppose_headings(navigator: Navigator, course: Course, on_wheels: bool) -> list[Navigator]:
     """Copies of the navigator. It stands among them itself if it has a heading to defend."""
     core, bearing = navigator.core, phase(course.velocity)
     navigator.scene.searched, navigator.prejudice = True, 0.0
@@ -55,7 +53,9 @@ def suppose_headings(
     for turn, axes, prejudice in turns:
         member = navigator.clone()
         member.core.turn(wrap(turn), sigma)
-        member.core.restart(Block.VELOCITY, (course.velocity.real, course.velocity.imag, core.state.motion[1][2]), vague)
+        member.core.restart(
+            Block.VELOCITY, (course.velocity.real, course.velocity.imag, core.state.motion[1][2]), vague
+        )
         member.core.orient(North.SUPPOSED)
         member.scene.body_to_vehicle = axes
         if axes is None:  # a filter that starts this far off is sure too soon

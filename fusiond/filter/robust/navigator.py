@@ -142,7 +142,10 @@ class Navigator:
     def _keep_accounts(self, dt: float) -> None:
         t = self.core.state.t
         if self.gnss.position.status.in_use(t):  # at rest, fixes bear out the place but not the heading
-            self._credit_s += dt * (self._credit_s + dt < LONGEST_CREDIT_S / (2 if self.scene.resting or self.core.north is not North.PROVEN else 1))
+            self._credit_s += dt * (
+                self._credit_s + dt
+                < LONGEST_CREDIT_S / (2 if self.scene.resting or self.core.north is not North.PROVEN else 1)
+            )
         for culprit in list(self.blamed):
             aside = [trust for trust in self.accused_by(culprit) if trust.aside]
             if not aside:
@@ -177,7 +180,9 @@ class Navigator:
         """Assumes that the accused is right after all, and that the estimate is wrong. False if it cannot be."""
         aid = next(aid for aid in self.aids if any(trust.culprits[0] is culprit for trust in aid.trusts.values()))
         t, proven = self.core.state.t, self._credit_s > LONGEST_CREDIT_S / 2
-        lost = self.gnss.runs_away(self.core) and (not proven or self.gnss.position.failing_for(t) > LONGEST_CREDIT_S / 8)
+        lost = self.gnss.runs_away(self.core) and (
+            not proven or self.gnss.position.failing_for(t) > LONGEST_CREDIT_S / 8
+        )
         nis = aid.prevail(self.scene, culprit)
         if nis is None:
             return False

@@ -54,7 +54,13 @@ class Receiver(Aid):
 
     def __init__(self, config: Config) -> None:
         gate = config.gate
-        self.position = Trust((Culprit.GNSS,), gate, "m", POSITION_NOISE_RANGE, axes=2, )
+        self.position = Trust(
+            (Culprit.GNSS,),
+            gate,
+            "m",
+            POSITION_NOISE_RANGE,
+            axes=2,
+        )
         self.velocity = Trust(
             (Culprit.DOPPLER, Culprit.GNSS), gate, "m/s", VELOCITY_NOISE_RANGE, axes=2, most_alike=FIXES_ALIKE
         )
@@ -155,10 +161,17 @@ class Receiver(Aid):
         """One Gauss-Markov step of the slow error, towards the sigma that this fix has."""
         old, new = self.sigmas, gnss.sigmas(fix)
         self._stated = new
-        if (self._on_ground or fix.quality == 5) and FLOAT_SIGMAS_M[0] < new.horizontal < FLOAT_SIGMAS_M[1] and (fix.sigma_h or fix.quality == 5) and new.horizontal < 1.0:
+        if (
+            (self._on_ground or fix.quality == 5)
+            and FLOAT_SIGMAS_M[0] < new.horizontal < FLOAT_SIGMAS_M[1]
+            and (fix.sigma_h or fix.quality == 5)
+            and new.horizontal < 1.0
+        ):
             new = Sigmas(*(sigma * min(FLOAT_UNDERSTATEMENT, FLOAT_SIGMAS_M[1] / new.horizontal) for sigma in new))
         dt = max(fix.t - self._last.t, 0.0) if self._last else inf
-        if self.position.failing_since is None:  # an error that changes faster than is thought leaves drifting innovations
+        if (
+            self.position.failing_since is None
+        ):  # an error that changes faster than is thought leaves drifting innovations
             shorter = exp(ERROR_TIME_RATE * min(dt, 1.0) * (self.position.misfit.drift - 1.2))
             self._error_time = min(max(self._error_time / shorter, SHORTEST_ERROR_S), self._tuning.gnss_error_time)
         fading = exp(-dt / self._error_time)
@@ -209,7 +222,10 @@ class Receiver(Aid):
         """Whether the fixes move so unlike the estimate that, if they are right, its heading is wrong."""
         t = core.state.t
         disputed = self.position.disputes(t) or self.velocity.disputes(t)
-        return disputed and 2 * self._slip(t, self.position, self.velocity) > norm(core.state.motion[1][:2]) + RESTING_SPEED
+        return (
+            disputed
+            and 2 * self._slip(t, self.position, self.velocity) > norm(core.state.motion[1][:2]) + RESTING_SPEED
+        )
 
     def prevail(self, scene: Scene, culprit: Culprit) -> float | None:
         core, t = scene.core, scene.core.state.t
