@@ -75,7 +75,7 @@ def test_a_false_cluster_that_was_adopted_is_left_without_a_second_outage():
     drive = Drive("gnss", path=streets(150), faults=[fault("gnss", "offset", 30, 120, [700, 0, 0])])
     assert drive.worst(110, 119) > 600
     assert drive.worst(124) < 5
-    assert len(drive.reset_times("position")) == 2
+    assert sum(event.quantity == "position" and np.hypot(*event.step[:2]) > 10 for event in drive.resets) == 2
 
 
 def test_a_large_correction_after_an_outage_is_announced():

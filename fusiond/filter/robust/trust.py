@@ -163,7 +163,9 @@ class Trust:
         return self.nis < gate and faulty < 0.5
 
     def _refuse(self, t: float, gate: float) -> bool:
-        if self.failing_since is None:
+        if (
+            self.failing_since is None or self.first_nis < gate <= self.nis
+        ):  # it may have been set aside before its step
             self.failing_since, self.first_miss, self.first_nis = t, self.miss, self.nis
         self.status.refuse(
             f"disagrees with the estimate by {hypot(*self.miss):.3g} {self._unit} ({sqrt(abs(self.nis)):.1f} sigma)"

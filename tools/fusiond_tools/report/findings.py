@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import groupby, pairwise
 from math import degrees
+from operator import itemgetter
 
 import numpy as np
 
@@ -85,9 +86,9 @@ def _doubts(trace: Trace) -> Iterator[str]:
     """The longest times for which a doubt was open."""
     spells = []
     for doubt in dict.fromkeys(doubt for health in trace.health for doubt in health.doubts):
-        for is_open, group in groupby(trace.health, lambda health: doubt in health.doubts):
+        for is_open, group in groupby(((doubt in each.doubts, each.t) for each in trace.health), itemgetter(0)):
             if is_open and len(reports := list(group)) >= NOTABLE_SPELL_S:
-                spells.append((len(reports), reports[0].t - float(trace.t[0]), doubt))
+                spells.append((len(reports), reports[0][1] - float(trace.t[0]), doubt))
     for seconds, since, doubt in sorted(sorted(spells, reverse=True)[:RESETS_LISTED], key=lambda spell: spell[1]):
         yield f"For about {seconds} s from {since:.0f} s: {doubt}."
 

@@ -40,6 +40,7 @@ FIRST_VELOCITY_SIGMA = 2.0  # m/s: wide, as the first update narrows it
 # An RTK receiver without its integers states its noise, and not the metres of bias that reflections near the ground give.
 FLOAT_SIGMAS_M = (0.15, 2.5)  # a stated sigma between these is such a solution's, and is taken as up to the second
 FLOAT_UNDERSTATEMENT = 5.0
+STEPPED_SIGMAS = 3.0
 UNMEASURED_ARM_SIGMA = 1.0  # m: an antenna that nobody measured is within two of them
 
 
@@ -78,6 +79,7 @@ class Receiver(Aid):
         self._last: GnssFix | None = None
         self._error_time = self._tuning.gnss_error_time
         self._on_ground = config.platform == "rover"
+        self._height_open = True  # before the first height, and after a step across the map, which may have one too
         self.arm_supposed = False
 
     def latency(self, state: State) -> float:
@@ -142,8 +144,8 @@ class Receiver(Aid):
         if norm(step := core.state.position - before) > NOTABLE_STEP_M:
             core.announce("position", step, "a fix corrected dead reckoning")
         if gnss.has_height(fix) and self.position.failing_since is None:
-            if self.height.heard_at == -inf:
-                self._take_first_height(core, place, lag)
+            if self._height_open:
+                self._take_height(core, place, lag)
             self.height.fuse(
                 core, self._observe(core, place, lag), VERTICAL, held=self.climb.aside and self.climb.heard(t)
             )
@@ -200,11 +202,13 @@ class Receiver(Aid):
         noise = horizontal, horizontal, vertical * self.height.noise[0]
         return gnss.antenna_position(core.state, place, self._config.lever_arm, lag, noise)
 
-    def _take_first_height(self, core: Core, place: Array, lag: float) -> None:
-        step = (0.0, 0.0, float(self._observe(core, place, lag).residual[2]))
-        core.shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
-        if abs(step[2]) > self.sigmas.vertical:
-            core.announce("position", step, "GNSS gave its first height")
+    def _take_height(self, core: Core, place: Array, lag: float) -> None:
+        step, first = (0.0, 0.0, float(self._observe(core, place, lag).residual[2])), self.height.heard_at == -inf
+        self._height_open = False
+        if first or abs(step[2]) > STEPPED_SIGMAS * self.sigmas.vertical:
+            core.shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
+            if abs(step[2]) > self.sigmas.vertical:
+                core.announce("position", step, "GNSS gave its first height" if first else "GNSS moved in height too")
 
     def _forget_error(self, core: Core, axes: slice) -> Array:
         """What the slow error held was the estimate's own. Returns it, for the position to take."""
@@ -237,6 +241,7 @@ class Receiver(Aid):
             step = np.array((*place.miss, 0.0)) + self._forget_error(core, HORIZONTAL)
             core.shift(step, (norm(step), norm(step), 0.0))
             scene.leeway.in_speed(core, slip)
+            self._height_open |= place.failing_since is not None
         return max(place.surprise(), rate.surprise() if rate.heard(t) else 0.0)
 
     def suppose(self, scene: Scene, culprit: Culprit) -> bool:
