@@ -98,14 +98,14 @@ def certainty(core: Core, rivals: Sequence[Rival], ahead: float, limits: Limits)
         parked = (north, east, down) if core.parked_sigma else None
         protection = Protection(None, None, min(heading, pi))
         return Certainty(parked, None, (roll, pitch, yaw), protection, Valid(level, oriented), source)
-    placed = horizontal < limits.horizontal
+    placed = level and horizontal < limits.horizontal  # with down in doubt, as in a crash, so is all that the IMU adds
     valid = Valid(
         level,
         oriented,
-        hypot(vn, ve) < VALID_VELOCITY,
+        level and hypot(vn, ve) < VALID_VELOCITY,
         placed,
         placed and core.chart is not None,
-        vertical < limits.vertical,
+        level and vertical < limits.vertical,
     )
     return Certainty(
         (north, east, down),

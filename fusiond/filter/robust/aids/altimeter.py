@@ -13,7 +13,7 @@ from fusiond_drivers.samples import BaroSample
 
 READINGS_ALIKE = 20.0  # a gust lasts a couple of seconds
 NOISE_RANGE = (0.7, 10.0)
-DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: moving air changes the pressure at the sensor
+DYNAMIC_PRESSURE_WALK = 0.005  # m per root second for each (m/s)^2: a tenth of the dynamic pressure, as height
 LONGEST_GUST_S = 5.0  # a steady disagreement that lasts longer is a new bias: a door, or a window
 STEADY_SIGMAS = 4.0
 

@@ -18,7 +18,7 @@ from fusiond_drivers.samples import MagSample, Triple
 
 SIGMA = 0.012  # gauss: soft iron and stray fields
 READINGS_ALIKE = 5.0  # those last for much of a second
-NOISE_RANGE = (1.0, 4.0)
+NOISE_RANGE = (0.5, 4.0)
 MODEL_SIGMA = 0.01  # gauss: the crust and buildings, which the World Magnetic Model leaves out
 FIELD_WALK = {"rover": 3e-3, "uav": 1e-4, "handheld": 1e-4}  # gauss per root metre: steel lies along roads
 UNKNOWN_SIGMA = 0.5  # gauss: a field or a hard iron of which nothing is known
@@ -86,7 +86,8 @@ class Compass(Aid):
             core.loosen(Block.MAGNETIC_FIELD, self._field_walk**2 * travelled)
         self._last_t = sample.t
         observation = field_in_body(state, sample.field, state[Block.MAGNETIC_FIELD], SIGMA**2 * max(trust.noise))
-        trust.fuse(core, observation, only=_heading_only(core))
+        earned = core.north is North.PROVEN and max(trust.noise) < 1  # motion has checked it, and it fits closely
+        trust.fuse(core, observation, only=None if earned else _heading_only(core))
         if not core.heading_known:
             self._find_north(core)
 
