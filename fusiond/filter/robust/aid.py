@@ -26,7 +26,6 @@ class Scene:
     wheel_speed: float = 0.0
     resting: bool = False
     searched: bool = False  # whether other headings have been supposed beside this one
-    doubt_t: float = -inf
     body_to_vehicle: Array | None = None  # the nearest axes to the body's that travel forward; motion has to show them
 
     @property
@@ -68,8 +67,8 @@ class Aid:
         """
         return None
 
-    def suppose(self, scene: Scene, culprit: Culprit) -> bool:
-        """Widens what the culprit names, if that is one of its settings and not a sensor."""
+    def suppose(self, scene: Scene, culprit: Culprit, until: float) -> bool:
+        """The culprit is blamed, until that time at least. True if it is a setting, which this aid has now widened."""
         return False
 
     def let_go(self) -> None:

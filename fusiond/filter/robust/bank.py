@@ -7,22 +7,24 @@ from typing import Any
 import numpy as np
 
 from fusiond.filter import rotation
+from fusiond.filter.estimators.base import TICK_S
 from fusiond.filter.phase import North
 from fusiond.filter.robust.culprit import RIVALS, Culprit
 from fusiond.filter.robust.headings import suppose_headings
 from fusiond.filter.robust.hypothesis import Entry, Hypothesis
-from fusiond.filter.robust.navigator import FAULT_COST, Navigator
+from fusiond.filter.robust.ledger import FAULT_COST, SLIP_COST
+from fusiond.filter.robust.navigator import Navigator
 from fusiond.filter.rotation import norm
 
 # In nats behind the leader.
 LEAD_TO_TAKE_OVER = 1.0  # so that the output does not flicker between near equals
 COVERED = 9.0  # one in 8000: a likelier hypothesis lies within the published bounds
-OUTWEIGHED = 14.0
+OUTWEIGHED = 14.0  # one in a million: it ends
 SUSPICIOUS = FAULT_COST - COVERED  # of misfit: from here on, a hypothesis that blames someone could be covered
-AGREEING_SIGMAS = 1.5
+AGREEING_SIGMAS = 1.5  # two hypotheses this close, which believe the same sensors, are one
 SAME_HEADING = 0.3  # rad: and a heading with a sigma of half this, that no hypothesis disputes, is proven
-TRIAL_S = 1.2  # a hypothesis that has given way to one sensor cannot lead before the others have had their say
-MOST_HYPOTHESES = 9
+TRIAL_S = 1.2  # long enough for every sensor to speak: no new assumption is judged sooner
+MOST_HYPOTHESES = 9  # a search for the heading, and a fault beside it
 WORK_RATE = 700.0  # updates and ticks for each second of data, for all but the leader: about 2 ms in each 20
 ABANDON_S = 30.0  # of rest, after which a search for the heading is not worth its processor time
 FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)
@@ -52,7 +54,7 @@ class Bank:
     def work(self) -> bool:
         """Gives the others their share of time, and judges them when they are level. Says whether it did."""
         leader, t = self.leader, self.leader.navigator.core.state.t
-        budget, self._worked_t = WORK_RATE * min(t - self._worked_t, 0.05), t
+        budget, self._worked_t = WORK_RATE * min(t - self._worked_t, TICK_S / 2), t
         for hypothesis in sorted(self.others, key=lambda each: -each.estimate.t):
             try:
                 while hypothesis.cursor.next and hypothesis.estimate.t < leader.estimate.t and budget > 0:
@@ -92,14 +94,14 @@ class Bank:
             core.state.position - before.state.position,
             rotation.difference(core.state.attitude, before.state.attitude)[2],
         )
-        if abs(turn) > 0.02:
+        if abs(turn) > min(old.estimate.sigmas[8], hypothesis.estimate.sigmas[8]):
             core.announce(
                 "heading", (turn,), "motion showed another heading" if core.north is North.SUPPOSED else reason
             )
         if core.navigating and before.navigating:
             if norm(step) > max(old.estimate.sigmas[:2]):
                 core.announce("position", step, reason)
-            if norm(slip := core.state.velocity - before.state.velocity) > 0.5:
+            if norm(slip := core.state.velocity - before.state.velocity) > 2 * max(old.estimate.sigmas[3:6]):
                 core.announce("velocity", slip, reason)
 
     def _judge(self) -> None:
@@ -129,8 +131,8 @@ class Bank:
             culprit, episode = trust.culprits[0], trust.misfit.episode
             if trust not in navigator.gnss.trusts.values():
                 if episode > FAULT_COST:
-                    navigator.blame(culprit, navigator.core.state.t + 1)
-            elif episode > FAULT_COST / 2 and navigator.core.north is not North.PROVEN:
+                    navigator.blame(culprit, navigator.core.state.t + TRIAL_S)
+            elif episode > SLIP_COST and navigator.core.north is not North.PROVEN:
                 navigator.give_way(culprit, reopen=False)
         hypothesis.cost = navigator.cost
 
@@ -148,7 +150,9 @@ class Bank:
                         continue
                     self._blame(culprit, trust.misfit.onset, t)
             elif episode > 2 * FAULT_COST and trust not in leader.navigator.gnss.trusts.values():
-                leader.navigator.blame(accused, t + 1)  # no fork has explained it, and it must not outweigh all else
+                leader.navigator.blame(
+                    accused, t + TRIAL_S
+                )  # no fork has explained it, and it must not outweigh all else
             appeals = trust.aside and trust.disputes(t) and t > (trust.aside_until or t)
             if suspicious or (
                 appeals and all(each.navigator.trusts[name].aside or t > each.tried_at for each in self.others)
@@ -167,7 +171,7 @@ class Bank:
         if culprit is Culprit.ANTENNA and any(each.navigator.gnss.arm_supposed for each in self.others):
             return
         child = self.leader.fork(onset)
-        if child.navigator.blame(culprit, until=t + 1):
+        if child.navigator.blame(culprit, until=t + TRIAL_S):
             child.save()
             child.take_stock()
             self.others.append(child)

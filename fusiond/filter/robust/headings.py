@@ -6,6 +6,7 @@ from math import hypot, pi
 
 import numpy as np
 
+from fusiond.filter.aiding.gravity import START_VELOCITY_SIGMA
 from fusiond.filter.phase import North
 from fusiond.filter.robust.aids.course import Course
 from fusiond.filter.robust.navigator import Navigator
@@ -14,7 +15,6 @@ from fusiond.filter.state import Block
 
 HEADINGS = 6  # 60 deg apart: a filter converges from 30 deg
 CROOKED_SIGMA = 0.2  # rad between a rover's course and its nearest axis
-VELOCITY_SIGMA = 0.5  # m/s beyond the course's own, which is a moment old
 # Prejudices, in nats. The first leaves a heading that it already has valid until motion speaks against it.
 AGAINST_THE_INCUMBENT = 10.0
 AGAINST_THE_CONFIGURATION = 5.0
@@ -47,7 +47,7 @@ def suppose_headings(navigator: Navigator, course: Course, on_wheels: bool) -> l
         turns = [(wrap(bearing - points), axes, prejudice) for points, axes, prejudice in _ways(navigator)]
         sigma = hypot(CROOKED_SIGMA, course.sigma / abs(course.velocity))
     speed = abs(course.velocity)
-    level = course.sigma + VELOCITY_SIGMA + min(course.span, speed / 2)  # a course is as old as its span
+    level = course.sigma + START_VELOCITY_SIGMA + min(course.span, speed / 2)  # a course is as old as its span
     vague = level, level, core.sigma(Block.VELOCITY, slice(2, 3)) + speed * core.sigma(Block.ATTITUDE, slice(2))
     members = []
     for turn, axes, prejudice in turns:

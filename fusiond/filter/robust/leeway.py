@@ -10,6 +10,7 @@ from fusiond.filter.state import Block
 SLIP_S = 2.0  # an error in velocity is taken to have grown over about this long
 MEMORY_S = 15.0  # what misled the IMU, such as vibration or a hard manoeuvre, tends to last
 LARGEST_TILT = 0.1  # rad: the most that the filter can linearise
+LARGEST_SLIPS = (1.0, 3.0)  # m/s, level and vertical: a larger error was an event, and no sign of lasting noise
 
 
 class Leeway:
@@ -28,7 +29,7 @@ class Leeway:
         heading = tilt * min(core.gravity / max(hypot(*core.state.acceleration[:2]), 1e-3), 2.0)
         core.loosen(Block.VELOCITY, (slip**2, slip**2, 0.0))
         core.loosen(Block.ATTITUDE, (tilt**2, tilt**2, heading**2))
-        self.forget_slowly(level=min(slip, 1.0), tilt=tilt / 2, heading=heading / 2)
+        self.forget_slowly(level=min(slip, LARGEST_SLIPS[0]), tilt=tilt / 2, heading=heading / 2)
 
     def in_height(self, core: Core, miss: float, slip: float) -> None:
         """The height and the rate of climb are wrong by about this much, which the accelerometer may have caused."""
@@ -36,7 +37,8 @@ class Leeway:
         core.loosen(Block.VELOCITY, (0.0, 0.0, slip**2))
         core.loosen(Block.ACCEL_BIAS, np.square(core.state.body_to_ned[2] * min(abs(slip) / SLIP_S, 1.0) / 2))
         self.forget_slowly(
-            vertical=min(abs(slip), 3.0), tilt=min(abs(slip) / (4 * SLIP_S * core.gravity), LARGEST_TILT / 2)
+            vertical=min(abs(slip), LARGEST_SLIPS[1]),
+            tilt=min(abs(slip) / (4 * SLIP_S * core.gravity), LARGEST_TILT / 2),
         )
 
     def tick(self, core: Core, dt: float) -> None:

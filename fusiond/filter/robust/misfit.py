@@ -7,7 +7,7 @@ both kinds of fault. Only what exceeds a healthy sum counts, so that a hypothesi
 from math import exp, hypot, inf
 
 WINDOWS_S = (1.0, 6.0)  # a step shows in the first; a drift that the filter follows, in the second
-LARGEST_SIGMAS = 4.0  # one innovation counts for no more, so that an outlier is no trend
+LARGEST_SIGMAS = 4.0  # what lies further is no noise. One innovation counts for no more, so an outlier is no trend.
 HEALTHY_SUM = 9.0  # squared and normalised; and 1 more for each axis. About 3 sigma.
 FASTEST_EVIDENCE = 10.0  # nats a second: successive samples are never independent enough to say more
 HABIT_S = 40.0  # how slowly it learns what sums are usual for this sensor, whose errors are seldom white

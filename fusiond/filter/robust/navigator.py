@@ -4,7 +4,7 @@ import datetime
 import pickle
 from collections.abc import Iterator
 from functools import cache
-from math import acos, inf, log
+from math import acos, inf
 from typing import TypeVar
 
 from fusiond.config import Config, Platform
@@ -17,6 +17,7 @@ from fusiond.filter.robust.aids import AIDS
 from fusiond.filter.robust.aids.receiver import Receiver
 from fusiond.filter.robust.aids.vision import Vision
 from fusiond.filter.robust.culprit import RIVALS, Culprit
+from fusiond.filter.robust.ledger import FAULT_COST, FAULT_UPKEEP, SLIP_COST, Ledger
 from fusiond.filter.robust.trust import Trust
 from fusiond.filter.rotation import Array, norm
 from fusiond.filter.state import Block, Layout, Prior
@@ -36,12 +37,9 @@ TOPPLED_SHARE = 0.5  # of gravity, in apparent fall: a tilt error of 60 deg, or 
 TOPPLED_S = 2.0  # no dive at just 1 g lasts this long
 UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
 
-# Costs are in nats: minus the logarithm of how likely a thing is.
-FAULT_COST = 12.0  # that a sensor begins to lie at some moment
-FAULT_UPKEEP = 0.2  # a second, that it goes on lying
 CLEAR_VELOCITY_SIGMA = 0.15  # m/s: an estimate that is vaguer than this pays more for contradicting GNSS
-LONGEST_CREDIT_S = 40.0  # an estimate is as hard to overrule as it was long borne out, up to this
-ERROR_TAILS = 6.0  # degrees of freedom: the estimate's own errors are a Student's t, not a Gaussian
+RUNAWAY_UPKEEP = 5.0  # times the usual: fixes seldom keep travelling a false way, while a wrong heading does just that
+LONGEST_COAST_S = 5.0  # fixes that run away for longer call even a well-proved heading into question
 
 
 @cache
@@ -70,10 +68,8 @@ class Navigator:
         self.aids = [kind(config) for kind in AIDS if config.platform in kind.PLATFORMS]
         self.trusts = {name: trust for aid in self.aids for name, trust in aid.trusts.items()}
         self.gnss, self.vision = self._aid(Receiver), self._aid(Vision)
-        self.blamed: dict[Culprit, float] = {}  # whom it has set aside, and what that has cost so far
+        self.ledger = Ledger()
         self.prejudice = 0.0  # nats against it before any evidence: these choose the leader, but end no hypothesis
-        self._paid = 0.0
-        self._credit_s = 0.0
         self._platform = config.platform
         self._takers = {aid.TAKES: aid for aid in self.aids}
         self._toppled_s = 0.0
@@ -86,8 +82,12 @@ class Navigator:
         return next(aid for aid in self.aids if isinstance(aid, kind))
 
     @property
+    def blamed(self) -> dict[Culprit, float]:
+        return self.ledger.blamed
+
+    @property
     def cost(self) -> float:
-        return self._paid + sum(self.blamed.values()) + sum(trust.misfit.total for trust in self.trusts.values())
+        return self.ledger.total + sum(trust.misfit.total for trust in self.trusts.values())
 
     # What the journal holds
 
@@ -141,20 +141,17 @@ class Navigator:
 
     def _keep_accounts(self, dt: float) -> None:
         t = self.core.state.t
-        if self.gnss.position.status.in_use(t):  # at rest, fixes bear out the place but not the heading
-            self._credit_s += dt * (
-                self._credit_s + dt
-                < LONGEST_CREDIT_S / (2 if self.scene.resting or self.core.north is not North.PROVEN else 1)
-            )
+        if self.gnss.position.status.in_use(t):
+            self.ledger.borne_out(dt, wholly=self.core.north is North.PROVEN and not self.scene.resting)
         for culprit in list(self.blamed):
             aside = [trust for trust in self.accused_by(culprit) if trust.aside]
             if not aside:
-                self._paid += self.blamed.pop(culprit)
+                self.ledger.paid += self.blamed.pop(culprit)
             elif any(trust.heard(t) for trust in aside):
                 axes = {Culprit.GNSS: slice(2), Culprit.HEIGHT: slice(2, 3)}.get(culprit)
                 vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
                 wild = culprit is Culprit.GNSS and self.gnss.runs_away(self.core)
-                self.blamed[culprit] += FAULT_UPKEEP * max(vague, 5.0 if wild else 1.0) * dt
+                self.blamed[culprit] += FAULT_UPKEEP * max(vague, RUNAWAY_UPKEEP if wild else 1.0) * dt
 
     # What it can be made to assume
 
@@ -165,9 +162,8 @@ class Navigator:
         """Sets the culprit aside, until that time at least. False if there is nothing to set aside."""
         if culprit is Culprit.VISION and not (self.scene.under_gnss or self.scene.wheel_speed):
             return False  # with no other witness, its own checks are all there is
-        self.scene.doubt_t = until
-        if any([aid.suppose(self.scene, culprit) for aid in self.aids]):  # noqa: C419
-            self._paid += FAULT_COST / 2  # a setting is wrong far more often than a sensor fails
+        if any([aid.suppose(self.scene, culprit, until) for aid in self.aids]):  # noqa: C419
+            self.ledger.paid += SLIP_COST
             return True
         trusts = [trust for trust in self.accused_by(culprit) if not trust.aside]
         for trust in trusts:
@@ -179,10 +175,8 @@ class Navigator:
     def give_way(self, culprit: Culprit, reopen: bool) -> bool:
         """Assumes that the accused is right after all, and that the estimate is wrong. False if it cannot be."""
         aid = next(aid for aid in self.aids if any(trust.culprits[0] is culprit for trust in aid.trusts.values()))
-        t, proven = self.core.state.t, self._credit_s > LONGEST_CREDIT_S / 2
-        lost = self.gnss.runs_away(self.core) and (
-            not proven or self.gnss.position.failing_for(t) > LONGEST_CREDIT_S / 8
-        )
+        lasting = self.gnss.position.failing_for(self.core.state.t) > LONGEST_COAST_S
+        lost = self.gnss.runs_away(self.core) and (lasting or not self.ledger.established)
         nis = aid.prevail(self.scene, culprit)
         if nis is None:
             return False
@@ -194,14 +188,10 @@ class Navigator:
         for trust in self.trusts.values():  # those that measure the same thing may have had the same complaint
             if culprit in RIVALS.get(trust.culprits[0], ()):
                 trust.misfit.explain()
-        surprise = (ERROR_TAILS + 2) / 2 * log(1 + nis / ERROR_TAILS)
-        price = min(max(surprise, FAULT_COST / 2), FAULT_COST - 2 + 0.25 * self._credit_s)
-        self._paid += price
-        if Culprit.GNSS in vindicated:
-            if reopen and lost and self.core.heading_known:
-                self.core.orient(North.SUPPOSED)
-                self.scene.searched = False
-            self._credit_s = max(self._credit_s - 2 * price, 0.0)
+        self.ledger.overruled(nis, by_fixes=Culprit.GNSS in vindicated)
+        if Culprit.GNSS in vindicated and reopen and lost and self.core.heading_known:
+            self.core.orient(North.SUPPOSED)
+            self.scene.searched = False
         return True
 
     def dispute(self) -> Triple:

@@ -6,6 +6,7 @@ from fusiond.config import Config
 from fusiond.filter.aiding.barometer import SIGMA, find_bias, height
 from fusiond.filter.robust.aid import Aid, Scene
 from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.misfit import LARGEST_SIGMAS
 from fusiond.filter.robust.trust import Trust
 from fusiond.filter.rotation import norm
 from fusiond.filter.state import Block, Prior
@@ -15,7 +16,6 @@ READINGS_ALIKE = 20.0  # a gust lasts a couple of seconds
 NOISE_RANGE = (0.7, 10.0)
 DYNAMIC_PRESSURE_WALK = 0.005  # m per root second for each (m/s)^2: a tenth of the dynamic pressure, as height
 LONGEST_GUST_S = 5.0  # a steady disagreement that lasts longer is a new bias: a door, or a window
-STEADY_SIGMAS = 4.0
 
 
 class Altimeter(Aid):
@@ -34,7 +34,7 @@ class Altimeter(Aid):
             self._last_t = None
             trust.status.refuse("waiting for a source of position or velocity")
             return
-        if not trust.aside or abs(trust.miss[0] - self._steady_miss) > STEADY_SIGMAS * SIGMA:
+        if not trust.aside or abs(trust.miss[0] - self._steady_miss) > LARGEST_SIGMAS * SIGMA:
             self._steady_miss, self._steady_since = trust.miss[0], sample.t
         if self._last_t is None or sample.t - self._steady_since > LONGEST_GUST_S:
             find_bias(core, sample.pressure)

@@ -19,6 +19,7 @@ from fusiond_drivers.samples import MagSample, Triple
 SIGMA = 0.012  # gauss: soft iron and stray fields
 READINGS_ALIKE = 5.0  # those last for much of a second
 NOISE_RANGE = (0.5, 4.0)
+GAIN_SIGMA = 0.1  # real ones read up to a fifth weak
 MODEL_SIGMA = 0.01  # gauss: the crust and buildings, which the World Magnetic Model leaves out
 FIELD_WALK = {"rover": 3e-3, "uav": 1e-4, "handheld": 1e-4}  # gauss per root metre: steel lies along roads
 UNKNOWN_SIGMA = 0.5  # gauss: a field or a hard iron of which nothing is known
@@ -30,7 +31,7 @@ OWN_BLOCKS = (Block.HARD_IRON, Block.MAG_GAIN, Block.MAGNETIC_FIELD, Block.MAG_L
 
 
 def _heading_only(core: Core) -> Array:
-    """Its errors are too many to model, and would otherwise become tilt and accelerometer bias."""
+    """Until it has been seen to fit closely, errors that no state models would become tilt and accelerometer bias."""
     slices, down = core.layout.slices, core.state.body_to_ned[2]
     kept = np.zeros(core.layout.size)
     kept[slices[OWN_BLOCKS[0]].start : slices[OWN_BLOCKS[-1]].stop] = kept[ATTITUDE.stop - 1] = 1.0
@@ -44,7 +45,7 @@ class Compass(Aid):
     TAKES = MagSample
     PRIORS: ClassVar = {
         Block.HARD_IRON: Prior(0.02, walk=1e-4),  # gauss: what a calibration leaves; currents and warmth move it
-        Block.MAG_GAIN: Prior(0.1),  # real ones read up to a fifth weak
+        Block.MAG_GAIN: Prior(GAIN_SIGMA),
         Block.MAGNETIC_FIELD: Prior(0.0, walk=1e-5),  # gauss
         Block.MAG_LATENCY: Prior(0.02),  # s: a magnetometer is filtered harder than a gyro
     }
@@ -110,7 +111,7 @@ class Compass(Aid):
             )
         else:
             core.restart(Block.MAGNETIC_FIELD, seen, UNKNOWN_SIGMA)
-        core.restart(Block.MAG_GAIN, gain - 1, self.PRIORS[Block.MAG_GAIN].sigma if model else 0.0)
+        core.restart(Block.MAG_GAIN, gain - 1, GAIN_SIGMA if model else 0.0)
         if calibrated:  # what strength and dip show of a hard iron, the heading may hide as well
             core.loosen(
                 Block.HARD_IRON, norm(seen - state[Block.MAGNETIC_FIELD]) ** 2 + (norm(seen) * (gain - 1) / 2) ** 2
@@ -125,7 +126,7 @@ class Compass(Aid):
     def _likely_gain(self, core: Core, seen: Array) -> float:
         """A reading far from the model's strength has a hard iron in it, and says nothing of the gain."""
         gain = norm(seen) / norm(self._model) if self._model else 1.0
-        return gain if abs(gain - 1) < 2.5 * 0.1 and not self._suspect else 1.0
+        return gain if abs(gain - 1) < 2.5 * GAIN_SIGMA and not self._suspect else 1.0
 
     def _find_north(self, core: Core) -> None:
         """Turning separates the field from the hard iron, after which an uncalibrated sensor gives north too."""

@@ -7,7 +7,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 SPANS_S = (0.0, 0.95, 2.0, 4.0, 8.0, 14.0)  # the shortest that rises above the noise is the most recent
-MOVING_SIGMAS = 3.5
+MOVING_SIGMAS = 3.5  # noise alone goes this far about once in 500 tries
 SLOWEST_SPEED = 0.08  # m/s: under it, an antenna that sways seems to travel
 
 
@@ -19,7 +19,7 @@ class Course(NamedTuple):
 
 class CourseTracker:
     def __init__(self) -> None:
-        self._track: list[tuple[float, complex, complex, complex]] = []  # time, and the integrals of three velocities
+        self._track: list[tuple[float, complex, complex, complex]] = []  # time, place, summed velocity, summed facing
         self._turned = 0.0
 
     def turn(self, angle: float) -> None:
@@ -43,7 +43,8 @@ class CourseTracker:
         for span in SPANS_S:
             if span > longest or (row := bisect(track, track[-1][0] - span - 1e-6, key=itemgetter(0)) - 1) < 0:
                 break
-            span, moved, travelled, faced = (now - then for now, then in zip(track[-1], track[row], strict=True))  # type: ignore[assignment]
+            now, then = track[-1], track[row]
+            span, moved, travelled, faced = now[0] - then[0], now[1] - then[1], now[2] - then[2], now[3] - then[3]
             sigma = sqrt(2 * jitter**2 + wander**2 * span)
             if velocity_sigma and (doppler := velocity_sigma * sqrt(span * min(span, 1.0))) < sigma:
                 moved, sigma = travelled, doppler

@@ -18,14 +18,15 @@ from fusiond.filter.update import Observation
 from fusiond.filter.vibration import Shake
 
 PERIOD_S = 1.0
-KINSHIP = 1.0  # the third bias's sigma over the RMS of the other two
 FINEST_BIAS = 2e-5  # rad/s: 4 deg/h, the best that a MEMS gyro does
-OWN_EVIDENCE = 5.0  # the third axis must itself be known to this many times that sigma, which bounds a wrong guess
+OWN_EVIDENCE = (
+    5.0  # the third axis must itself be known to this many times the RMS of the other two, which bounds a wrong guess
+)
 AGREEMENT_NIS = 6.0  # and must agree with it
 WALK_TIME_S = 100.0  # a bias wanders by its own size in no less than this
 SCALE_PER_BIAS_S = 2.0  # a gyro sold with a bias of 0.3 deg/s has a scale error of about 1 %
 COARSEST_SCALE = 0.01
-EVIDENCE_SIGMAS = 5.0
+EVIDENCE_SIGMAS = 5.0  # a bias or a scale error counts as shown beyond this
 
 
 class GyroGrade(Aid):
@@ -48,7 +49,7 @@ class GyroGrade(Aid):
         proven = float((np.abs(bias) - EVIDENCE_SIGMAS * np.sqrt(variance)).max())
         walk = min(self._coarsest_walk, max(size, proven) / sqrt(WALK_TIME_S))
         core.walk_variance[core.layout.slices[Block.GYRO_BIAS]] = walk**2
-        self._narrow_bias(core, third, KINSHIP * size, float(variance[third]))
+        self._narrow_bias(core, third, size, float(variance[third]))
         self._widen_scale(core, proven)
 
     def _narrow_bias(self, core: Core, axis: int, sigma: float, variance: float) -> None:

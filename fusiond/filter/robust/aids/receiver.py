@@ -1,6 +1,6 @@
 """GNSS as an aid: its correlated error, its repeats, and how the estimate gives way to it."""
 
-from math import exp, hypot, inf, sqrt
+from math import hypot, inf, sqrt
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from fusiond.filter.phase import North
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.robust.aid import Aid, Scene
 from fusiond.filter.robust.aids.course import SPANS_S, Course, CourseTracker
+from fusiond.filter.robust.aids.fix_error import FixError
 from fusiond.filter.robust.aids.latency import LatencyWatch
 from fusiond.filter.robust.culprit import Culprit
 from fusiond.filter.robust.trust import Trust
@@ -24,8 +25,6 @@ from fusiond.filter.vibration import Shake
 from fusiond_drivers.samples import GnssFix
 
 WHITE_SHARE = 0.2  # of the sigma: the part that is new in every fix
-SHORTEST_ERROR_S = 2.0  # near the ground, reflections change a fix's error this fast
-ERROR_TIME_RATE = 0.25  # 1/s: how fast its lasting time is learned
 TIMING_JITTER_S = 0.003  # of a fix's time stamp
 POSITION_NOISE_RANGE = (0.5, 5.0)
 VELOCITY_SIGMA = 0.15  # m/s: Doppler in a consumer receiver
@@ -37,10 +36,6 @@ REPEAT_PERIOD_S = 0.95  # a position that truly stays put is fused again after t
 RESTING_SPEED = 1.0  # m/s: some receivers hold their position below it
 NOTABLE_STEP_M = 2.0  # a controller should hear of a larger correction, though it is an ordinary update
 FIRST_VELOCITY_SIGMA = 2.0  # m/s: wide, as the first update narrows it
-# An RTK receiver without its integers states its noise, and not the metres of bias that reflections near the ground give.
-FLOAT_SIGMAS_M = (0.15, 2.5)  # a stated sigma between these is such a solution's, and is taken as up to the second
-FLOAT_UNDERSTATEMENT = 5.0
-STEPPED_SIGMAS = 3.0
 UNMEASURED_ARM_SIGMA = 1.0  # m: an antenna that nobody measured is within two of them
 
 
@@ -55,13 +50,7 @@ class Receiver(Aid):
 
     def __init__(self, config: Config) -> None:
         gate = config.gate
-        self.position = Trust(
-            (Culprit.GNSS,),
-            gate,
-            "m",
-            POSITION_NOISE_RANGE,
-            axes=2,
-        )
+        self.position = Trust((Culprit.GNSS,), gate, "m", POSITION_NOISE_RANGE, axes=2)
         self.velocity = Trust(
             (Culprit.DOPPLER, Culprit.GNSS), gate, "m/s", VELOCITY_NOISE_RANGE, axes=2, most_alike=FIXES_ALIKE
         )
@@ -73,14 +62,16 @@ class Receiver(Aid):
             "gnss_height": self.height,
             "gnss_climb": self.climb,
         }
-        self.sigmas = self._stated = Sigmas(0.0, 0.0)
+        self._error = FixError(config.platform)
         self._config, self._tuning = config.gnss, TUNINGS[config.platform]
         self._tracker, self._latency_watch = CourseTracker(), LatencyWatch()
         self._last: GnssFix | None = None
-        self._error_time = self._tuning.gnss_error_time
-        self._on_ground = config.platform == "rover"
         self._height_open = True  # before the first height, and after a step across the map, which may have one too
         self.arm_supposed = False
+
+    @property
+    def sigmas(self) -> Sigmas:
+        return self._error.sigmas
 
     def latency(self, state: State) -> float:
         return min(max(self._config.latency + state.scalar(Block.GNSS_LATENCY), 0.0), LONGEST_LATENCY_S)
@@ -88,11 +79,10 @@ class Receiver(Aid):
     def course(self, longest: float = inf) -> Course | None:
         if self._last is None:
             return None
-        sigma = self.sigmas.horizontal
         return self._tracker.course(
             longest,
-            sqrt(self._jitter(self._stated.horizontal) * sum(self.position.noise) / 2),
-            sigma * sqrt(2 / self._error_time),
+            sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2),
+            self._error.wander,
             None if self._last.vn is None else sqrt(self._speed_variance(self._last)),
         )
 
@@ -160,30 +150,11 @@ class Receiver(Aid):
         return None if fix.t - last.t > REPEAT_PERIOD_S and speed < RESTING_SPEED else "repeats its last position"
 
     def _age_error(self, core: Core, fix: GnssFix) -> None:
-        """One Gauss-Markov step of the slow error, towards the sigma that this fix has."""
-        old, new = self.sigmas, gnss.sigmas(fix)
-        self._stated = new
-        if (
-            (self._on_ground or fix.quality == 5)
-            and FLOAT_SIGMAS_M[0] < new.horizontal < FLOAT_SIGMAS_M[1]
-            and (fix.sigma_h or fix.quality == 5)
-            and new.horizontal < 1.0
-        ):
-            new = Sigmas(*(sigma * min(FLOAT_UNDERSTATEMENT, FLOAT_SIGMAS_M[1] / new.horizontal) for sigma in new))
         dt = max(fix.t - self._last.t, 0.0) if self._last else inf
-        if (
-            self.position.failing_since is None
-        ):  # an error that changes faster than is thought leaves drifting innovations
-            shorter = exp(ERROR_TIME_RATE * min(dt, 1.0) * (self.position.misfit.drift - 1.2))
-            self._error_time = min(max(self._error_time / shorter, SHORTEST_ERROR_S), self._tuning.gnss_error_time)
-        fading = exp(-dt / self._error_time)
-        # A sigma that shrinks, as when RTK locks, brings a new error as well as a smaller one.
-        kept = [fading * min(1.0, now / before) ** 2 if before else 0.0 for before, now in zip(old, new, strict=True)]
-        fresh = [now**2 - (share * before) ** 2 for before, now, share in zip(old, new, kept, strict=True)]
-        core.fade(Block.GNSS_ERROR, np.array((kept[0], kept[0], kept[1])), (fresh[0], fresh[0], fresh[1]))
-        if not 0.5 < old.horizontal / new.horizontal < 2:  # another kind of solution steps, which is no travel
+        if self.position.failing_since is None:
+            self._error.learn(self.position.misfit.drift, dt)
+        if not self._error.age(core, fix, dt):  # another kind of solution steps, which is no travel
             self._tracker.forget()
-        self.sigmas = new
 
     @staticmethod
     def _jitter(sigma: float) -> float:
@@ -197,7 +168,7 @@ class Receiver(Aid):
         return max(VELOCITY_SIGMA**2 * sum(self.velocity.noise) / 2, self._stated_variance(fix))
 
     def _observe(self, core: Core, place: Array, lag: float) -> Observation:
-        horizontal, vertical = map(self._jitter, self._stated)
+        horizontal, vertical = map(self._jitter, self._error.stated)
         horizontal = (horizontal + (TIMING_JITTER_S * norm(core.state.motion[1])) ** 2) * sum(self.position.noise) / 2
         noise = horizontal, horizontal, vertical * self.height.noise[0]
         return gnss.antenna_position(core.state, place, self._config.lever_arm, lag, noise)
@@ -205,19 +176,10 @@ class Receiver(Aid):
     def _take_height(self, core: Core, place: Array, lag: float) -> None:
         step, first = (0.0, 0.0, float(self._observe(core, place, lag).residual[2])), self.height.heard_at == -inf
         self._height_open = False
-        if first or abs(step[2]) > STEPPED_SIGMAS * self.sigmas.vertical:
+        if first or abs(step[2]) > 3 * self.sigmas.vertical:
             core.shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
             if abs(step[2]) > self.sigmas.vertical:
                 core.announce("position", step, "GNSS gave its first height" if first else "GNSS moved in height too")
-
-    def _forget_error(self, core: Core, axes: slice) -> Array:
-        """What the slow error held was the estimate's own. Returns it, for the position to take."""
-        kept, held = np.ones(3), core.state[Block.GNSS_ERROR].copy()
-        kept[axes] = 0.0
-        horizontal, vertical = self.sigmas
-        core.fade(Block.GNSS_ERROR, kept, (1 - kept) * np.square((horizontal, horizontal, vertical)))
-        held *= 1 - kept
-        return held
 
     def _slip(self, t: float, place: Trust, rate: Trust) -> float:
         return hypot(*rate.miss) if rate.heard(t) else place.parting_speed(t)
@@ -236,15 +198,15 @@ class Receiver(Aid):
         place, rate = (self.height, self.climb) if culprit is Culprit.HEIGHT else (self.position, self.velocity)
         slip = self._slip(t, place, rate)
         if culprit is Culprit.HEIGHT:
-            scene.leeway.in_height(core, hypot(*place.miss, *self._forget_error(core, VERTICAL)), slip)
+            scene.leeway.in_height(core, hypot(*place.miss, *self._error.forget(core, VERTICAL)), slip)
         else:
-            step = np.array((*place.miss, 0.0)) + self._forget_error(core, HORIZONTAL)
+            step = np.array((*place.miss, 0.0)) + self._error.forget(core, HORIZONTAL)
             core.shift(step, (norm(step), norm(step), 0.0))
             scene.leeway.in_speed(core, slip)
             self._height_open |= place.failing_since is not None
         return max(place.surprise(), rate.surprise() if rate.heard(t) else 0.0)
 
-    def suppose(self, scene: Scene, culprit: Culprit) -> bool:
+    def suppose(self, scene: Scene, culprit: Culprit, until: float) -> bool:
         if culprit is not Culprit.ANTENNA or self.arm_supposed or self.sigmas.horizontal > UNMEASURED_ARM_SIGMA / 2:
             return False
         # The antenna is where the fixes put it, so the doubt is about where the IMU is.

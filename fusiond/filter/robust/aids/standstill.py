@@ -6,10 +6,10 @@ from fusiond.config import Config
 from fusiond.filter.aiding.gravity import zero_rate, zero_velocity
 from fusiond.filter.robust.aid import Aid, Scene
 from fusiond.filter.robust.culprit import Culprit
+from fusiond.filter.robust.misfit import LARGEST_SIGMAS
 from fusiond.filter.robust.trust import chi_square_gate
 from fusiond.filter.rotation import norm
 from fusiond.filter.state import Block
-from fusiond.filter.status import RECENT_S
 from fusiond.filter.vibration import GYRO, Shake
 
 VELOCITY_SIGMA = 0.02  # m/s: rocking on the suspension
@@ -17,8 +17,7 @@ RATE_SIGMA = 0.001  # rad/s, beyond the measured noise
 FASTEST_CREEP = 1.5  # m/s: above this estimated speed, a quiet IMU means a smooth cruise; a vaguer one cannot tell
 SMOOTH_CREEP = 0.15  # m/s: the same, for a vehicle that has been seen to cruise with a quiet IMU
 SMOOTH_MEMORY_S = 300.0  # for about as long as one road lasts
-CRUISE_SIGMAS = 5.0
-CREEP_SIGMAS = 3.0
+SEEN_MOVING_S = 1.5  # a sensor's word that it moves lasts until the next slow fix is overdue
 LARGEST_ACCELERATION = 0.25  # m/s^2: above it, a quiet IMU means a smooth start
 GATE = 0.99  # tighter than a sensor's, as a wrong standstill costs more than a missed one
 
@@ -26,11 +25,11 @@ GATE = 0.99  # tighter than a sensor's, as a wrong standstill costs more than a 
 class Standstill(Aid):
     def __init__(self, config: Config) -> None:
         self.trusts = {}
-        self._cruised_at = self._rested_at = self._barred_until = -inf
+        self._cruised_at = self._barred_until = -inf
 
-    def suppose(self, scene: Scene, culprit: Culprit) -> bool:
+    def suppose(self, scene: Scene, culprit: Culprit, until: float) -> bool:
         if culprit is Culprit.GRIP:
-            self._cruised_at, self._barred_until = scene.core.state.t, scene.doubt_t
+            self._cruised_at, self._barred_until = scene.core.state.t, until
         return False
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
@@ -41,8 +40,8 @@ class Standstill(Aid):
         if core.navigating and core.sigma(Block.VELOCITY, slice(2)) > 2 * FASTEST_CREEP:
             return
         speed = norm(state.motion[1]) if core.navigating else 0.0
-        if state.t - scene.moving_at < RECENT_S * 0.6:
-            if speed > max(SMOOTH_CREEP, CRUISE_SIGMAS * core.sigma(Block.VELOCITY, slice(2))):
+        if state.t - scene.moving_at < SEEN_MOVING_S:
+            if speed > max(SMOOTH_CREEP, LARGEST_SIGMAS * core.sigma(Block.VELOCITY, slice(2))):
                 self._cruised_at = state.t
             return
         if speed > (SMOOTH_CREEP if state.t - self._cruised_at < SMOOTH_MEMORY_S else FASTEST_CREEP):
@@ -50,7 +49,7 @@ class Standstill(Aid):
         noise = shake.variance[GYRO] * shake.period / dt + RATE_SIGMA**2
         observations = [zero_rate(state, shake.mean[GYRO], noise)]
         if core.navigating:
-            tilt_doubt = CREEP_SIGMAS * core.gravity * core.sigma(Block.ATTITUDE, slice(2))
+            tilt_doubt = 3 * core.gravity * core.sigma(Block.ATTITUDE, slice(2))
             if norm(state.acceleration[:2]) > LARGEST_ACCELERATION + tilt_doubt:
                 return
             observations.append(zero_velocity(state, VELOCITY_SIGMA**2))

@@ -13,7 +13,8 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.aiding.camera import camera_attitude, camera_in_ned, camera_position, tie_map_rotation
-from fusiond.filter.aiding.gravity import start_navigating
+from fusiond.filter.aiding.gnss import UNKNOWN_POSITION_SIGMA
+from fusiond.filter.aiding.gravity import START_VELOCITY_SIGMA, start_navigating
 from fusiond.filter.core import Core
 from fusiond.filter.phase import North
 from fusiond.filter.platforms import TUNINGS
@@ -42,8 +43,6 @@ LEARNING_RATE = 0.25  # a pose: tracking degrades within a second
 JUMP_SCALE_SIGMA = 0.02  # a loop closure also corrects the scale
 FOUND_SCALE_SIGMA = 0.3  # wide, since the filter is about to use some of the same evidence again
 METRIC_SCALE_SIGMA = 0.02  # a stereo baseline or a depth camera's calibration
-UNKNOWN_ANCHOR_SIGMA = 100.0  # m
-START_VELOCITY_SIGMA = 0.3  # m/s, and the same share of the speed again
 LOST_TRACKING_S = 1.0  # a break after a silence this long is taken as a new map
 REFUSALS_FOR_JUMP = 2  # in a row: one is a spike
 REFUSALS_FOR_NEW_SCALE = 8  # in a row: new anchors did not help, so the scale has changed
@@ -213,7 +212,7 @@ class Vision(Aid):
             start_navigating(core, velocity, sigma)
 
     def _drop_anchor(self, core: Core, pose: PoseSample) -> None:
-        core.restart(Block.MAP_ANCHOR, camera_in_ned(core.state, self._lever_arm), UNKNOWN_ANCHOR_SIGMA)
+        core.restart(Block.MAP_ANCHOR, camera_in_ned(core.state, self._lever_arm), UNKNOWN_POSITION_SIGMA)
         self._anchor_in_map, self._anchored = np.array(pose.position), True
         core.fuse(self._observe_position(core.state, pose))
 

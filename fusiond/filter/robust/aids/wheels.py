@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from fusiond.config import Config
-from fusiond.filter.aiding.gravity import start_navigating
+from fusiond.filter.aiding.gravity import START_VELOCITY_SIGMA, start_navigating
 from fusiond.filter.aiding.wheel import no_sliding, wheel_speed
 from fusiond.filter.robust.aid import Aid, Scene
 from fusiond.filter.robust.culprit import Culprit
@@ -24,7 +24,6 @@ VERTICAL_SIGMA = 0.35  # m/s: the suspension
 SLIDE_PER_RATE = 0.3  # m/s for each rad/s of turning: tyre scrub, and the IMU's height above the roll axis
 CONSTRAINT_NOISE_RANGE = (0.7, 10.0)
 MOUNTING_SIGMA = 0.1  # rad: an IMU mounted by eye
-START_VELOCITY_SIGMA = 0.5  # m/s, and the same share of the speed again: wide, as the first update narrows it
 
 
 class Wheel(Aid):
@@ -94,7 +93,7 @@ class Grip(Aid):
         )
         self._trust.fuse(core, no_sliding(core.state, self._lever_arm, variance, axes))
 
-    def suppose(self, scene: Scene, culprit: Culprit) -> bool:
+    def suppose(self, scene: Scene, culprit: Culprit, until: float) -> bool:
         if culprit is Culprit.ANTENNA:  # its swing in turns has been taken for the vehicle's own
             core = scene.core
             core.turn(0.0, 2 * MOUNTING_SIGMA)
