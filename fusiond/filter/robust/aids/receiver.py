@@ -178,6 +178,7 @@ class Receiver(Aid):
         self._height_open = False
         if first or abs(step[2]) > 3 * self.sigmas.vertical:
             core.shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
+            self.height.forgive()
             if abs(step[2]) > self.sigmas.vertical:
                 core.announce("position", step, "GNSS gave its first height" if first else "GNSS moved in height too")
 

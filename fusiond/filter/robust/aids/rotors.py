@@ -19,6 +19,7 @@ from fusiond.filter.vibration import Shake
 TYPICAL_DRAG = 0.25  # 1/s
 SIGMA = 0.3  # m/s^2 at 10 Hz: gusts and control moments, widened since they last longer than a sample
 NOISE_RANGE = (1.0, 10.0)
+SHEAR = 0.25  # m/s per root metre of climb: near the ground, each height has its own wind
 WINGED_SPEED = 8.0  # m/s forward: more than a tailwind explains
 LEAST_ROTOR_DRAG = 0.03  # 1/s: a third of the sleekest multirotor's
 WINGED_S = 2.0  # of such flight in all, which no gust lasts
@@ -54,4 +55,5 @@ class Rotors(Aid):
             return
         if self._trust.heard_at == -inf:
             state[Block.DRAG] = TYPICAL_DRAG  # at zero, the wind would have no effect to be learned from
+        core.loosen(Block.WIND, SHEAR**2 * abs(state.motion[1][2]) * dt)
         self._trust.fuse(core, air_drag(state, [SIGMA**2 * factor for factor in self._trust.noise]))
