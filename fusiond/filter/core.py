@@ -45,10 +45,10 @@ class Core:
         self.origin: Chart | None = None
         self.antenna = ZERO  # the point whose place is measured, about which a new heading turns the vehicle
         self._phase, self._north = Phase.ATTITUDE, North.UNKNOWN
-        self.parked_position, self.parked_sigma = (
-            ZERO,
-            0.0,
-        )  # while it does not navigate: where it last was, and how far off
+        self.parked_position = ZERO  # while it does not navigate: where it last was,
+        self.parked_sigma = 0.0  # and how far off
+        self.least_heading_sigma = 0.0  # rad: what geometry allows, whatever the covariance has come to believe
+        self.held: int | None = None  # a state that every update considers, and none corrects
         self.resets: list[Reset] = []
         self._model: strapdown.ImuModel | None = None
         self._sums = NO_SUMS
@@ -171,18 +171,34 @@ class Core:
         `only` projects the gain, so that the other states are considered but not corrected (Schmidt's update).
         """
         gain = innovation.cross.dot(innovation.information)
+        kept = 0.0 if self.held is None else self.covariance[self.held, self.held]
         if only is not None:
             left = gain - only.dot(gain)
             self.covariance += left.dot(innovation.covariance * weight).dot(left.T)
-            self.covariance -= gain.dot(innovation.cross.T * weight)
-            self.correct((gain - left).dot(innovation.residual) * weight)
-            return
-        error = gain.dot(innovation.residual)
+            error = (gain - left).dot(innovation.residual)
+        else:
+            error = gain.dot(innovation.residual)
+            if weight < 1:
+                self.covariance += np.outer(error, error * (weight * (1 - weight)))
         if weight < 1:
-            self.covariance += np.outer(error, error * (weight * (1 - weight)))
             gain, error = gain * weight, error * weight
         self.covariance -= gain.dot(innovation.cross.T)
+        if self.held is not None:  # for one state, that is all by which Schmidt's update differs
+            self.covariance[self.held, self.held] = max(kept, self.covariance[self.held, self.held])
+            error[self.held] = 0.0
         self.correct(error)
+        if (arm := self.layout.slices.get(Block.LEVER_ARM)) and (error[arm.start] or error[arm.start + 1]):
+            self._carry_arm(arm, error)
+
+    def _carry_arm(self, arm: slice, error: Array) -> None:
+        """A wrong heading and an arm that is turned to match put the antenna in one place.
+
+        That must stay so for the corrected arm, or each correction would seem to have shown the heading.
+        """
+        covariance, yaw, swing = self.covariance, ATTITUDE.stop - 1, np.zeros(self.layout.size)
+        swing[arm] = error[arm.start + 1], -error[arm.start]
+        half = swing[:, None] * (covariance[yaw] + swing * (covariance[yaw, yaw] / 2))
+        covariance += half + half.T
 
     def fuse(self, *observations: Observation) -> Innovation:
         innovation = self.innovation(*observations)

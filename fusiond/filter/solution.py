@@ -30,6 +30,7 @@ class Estimate(NamedTuple):
     @classmethod
     def of(cls, core: Core) -> "Estimate":
         variances = core.covariance.diagonal()[NAVIGATION].tolist()
+        variances[-1] = max(variances[-1], core.least_heading_sigma**2)
         return cls(core.state.t, core.state.motion, [sqrt(max(variance, 0.0)) for variance in variances])
 
     def minus(self, other: "Estimate") -> list[float]:

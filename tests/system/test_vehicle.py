@@ -123,13 +123,11 @@ def test_the_service_fuses_a_real_drive_with_no_restart(guest, reference):
         settings[name] |= rate | {"port": f"/dev/fusiond-{name}"}
     write(guest, "/home/pilot/drive.yaml", settings)
     guest.as_user("sudo fusionctl install --config drive.yaml --force")
-    guest.run("fusionctl watch --json state > /tmp/states 2>&1 &")
+    guest.run("fusionctl watch --json state > /tmp/states 2>&1 & echo $! > /tmp/watcher")
     with replugged(guest, drive):
         time.sleep(drive.end - drive.time() - 1)
         last = health(guest)
-    lines = guest.run(
-        "kill $(grep -l 'watch.--json.stat[e]' /proc/*/cmdline | cut -d/ -f3); awk 'NR % 10 == 0' /tmp/states"
-    )
+    lines = guest.run("kill $(cat /tmp/watcher); awk 'NR % 10 == 0' /tmp/states")
     states = [messages.decode(b"state " + line.encode()) for line in lines.splitlines()[:-1]]
     valid = [state for state in states if state.valid.global_ and state.utc]
     truth = drive.truth()

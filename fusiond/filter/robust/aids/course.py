@@ -2,7 +2,7 @@
 
 from bisect import bisect
 from cmath import phase, rect
-from math import sqrt
+from math import hypot, sqrt
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ class CourseTracker:
     def __init__(self) -> None:
         self._track: list[tuple[float, complex, complex, complex]] = []  # time, place, summed velocity, summed facing
         self._turned = 0.0
+        self._start: complex | None = None
+        self._reach = 0.0  # m: the farthest that it has been from the start
 
     def turn(self, angle: float) -> None:
         self._turned += angle
@@ -29,13 +31,18 @@ class CourseTracker:
         self._track.clear()
 
     def add(self, t: float, place: complex, velocity: complex | None) -> None:
-        track = self._track
+        track, self._start = self._track, place if self._start is None else self._start
+        self._reach = max(self._reach, abs(place - self._start))
         if track and t - track[-1][0] > SPANS_S[3]:
             track.clear()
         then, _, travelled, faced = track[-1] if track else (t, 0j, 0j, 0j)
         track.append((t, place, travelled + (velocity or 0j) * (t - then), faced + rect(t - then, self._turned)))
         while t - track[min(1, len(track) - 1)][0] > SPANS_S[-1]:
             del track[0]
+
+    def least_heading_sigma(self, sigma: float) -> float:
+        """Places with this error show a direction no better than their distance allows, however many there are."""
+        return 2 * sigma / hypot(self._reach, 4 * sigma)
 
     def course(self, longest: float, jitter: float, wander: float, velocity_sigma: float | None) -> Course | None:
         """A fix has an error of `jitter` m, and one that wanders by `wander` m per root second."""

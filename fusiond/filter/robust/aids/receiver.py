@@ -66,6 +66,7 @@ class Receiver(Aid):
         self._config, self._tuning = config.gnss, TUNINGS[config.platform]
         self._tracker, self._latency_watch = CourseTracker(), LatencyWatch()
         self._last: GnssFix | None = None
+        self._on_ground = config.platform == "rover"
         self._height_open = True  # before the first height, and after a step across the map, which may have one too
         self.arm_supposed = False
 
@@ -114,6 +115,8 @@ class Receiver(Aid):
             scene.moving_at = fix.t
         self._fuse(core, fix, place, lag)
         self._latency_watch.check(core)
+        if self._on_ground and (core.north is North.SUPPOSED or core.least_heading_sigma):
+            core.least_heading_sigma = 0.0 if measured else self._tracker.least_heading_sigma(self.sigmas.horizontal)
 
     def _fuse(self, core: Core, fix: GnssFix, place: Array, lag: float) -> None:
         t, before = core.state.t, core.state.position
