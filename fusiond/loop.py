@@ -115,7 +115,7 @@ class FilterLoop:
             self._work(self.now)
             motion = self._predictor.motion()
         self._publish(self._state(motion))
-        if self.now - self._worked_at >= BATCH_S:
+        if self.now - self._worked_at >= BATCH_S or self.estimator.busy:
             self._work(self.now - self.queue.delay(self.now))
 
     def _state(self, motion: Motion | None) -> State:

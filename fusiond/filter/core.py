@@ -48,7 +48,6 @@ class Core:
         self.parked_position = ZERO  # while it does not navigate: where it last was,
         self.parked_sigma = 0.0  # and how far off
         self.least_heading_sigma = 0.0  # rad: what geometry allows, whatever the covariance has come to believe
-        self.held: int | None = None  # a state that every update considers, and none corrects
         self.resets: list[Reset] = []
         self._model: strapdown.ImuModel | None = None
         self._sums = NO_SUMS
@@ -171,7 +170,6 @@ class Core:
         `only` projects the gain, so that the other states are considered but not corrected (Schmidt's update).
         """
         gain = innovation.cross.dot(innovation.information)
-        kept = 0.0 if self.held is None else self.covariance[self.held, self.held]
         if only is not None:
             left = gain - only.dot(gain)
             self.covariance += left.dot(innovation.covariance * weight).dot(left.T)
@@ -183,9 +181,6 @@ class Core:
         if weight < 1:
             gain, error = gain * weight, error * weight
         self.covariance -= gain.dot(innovation.cross.T)
-        if self.held is not None:  # for one state, that is all by which Schmidt's update differs
-            self.covariance[self.held, self.held] = max(kept, self.covariance[self.held, self.held])
-            error[self.held] = 0.0
         self.correct(error)
         if (arm := self.layout.slices.get(Block.LEVER_ARM)) and (error[arm.start] or error[arm.start + 1]):
             self._carry_arm(arm, error)

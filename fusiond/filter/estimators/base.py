@@ -67,6 +67,11 @@ class Estimator(ABC):
     def deliberate(self) -> None:  # noqa: B027
         """Runs after each run of samples, for work that is spread over several."""
 
+    @property
+    def busy(self) -> bool:
+        """Whether it has such work, and would rather have many short turns than a few long ones."""
+        return False
+
     def rivals(self) -> list[Rival]:
         return []
 

@@ -1,20 +1,20 @@
 """The hypotheses that are alive. Suspicion forks them, and only evidence closes them."""
 
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from fusiond.filter import rotation
 from fusiond.filter.estimators.base import TICK_S
 from fusiond.filter.phase import North
 from fusiond.filter.robust.culprit import RIVALS, Culprit
+from fusiond.filter.robust.handover import hand_over
 from fusiond.filter.robust.headings import suppose_headings
-from fusiond.filter.robust.hypothesis import Entry, Hypothesis
+from fusiond.filter.robust.hypothesis import COPY_WORK, Entry, Hypothesis, Snapshot
 from fusiond.filter.robust.ledger import FAULT_COST, SLIP_COST
 from fusiond.filter.robust.navigator import Navigator
-from fusiond.filter.rotation import norm
 
 # In nats behind the leader.
 LEAD_TO_TAKE_OVER = 1.0  # so that the output does not flicker between near equals
@@ -25,7 +25,7 @@ AGREEING_SIGMAS = 1.5  # two hypotheses this close, which believe the same senso
 SAME_HEADING = 0.3  # rad: and a heading with a sigma of half this, that no hypothesis disputes, is proven
 TRIAL_S = 1.2  # long enough for every sensor to speak: no new assumption is judged sooner
 MOST_HYPOTHESES = 9  # a search for the heading, and a fault beside it
-WORK_RATE = 700.0  # updates and ticks for each second of data, for all but the leader: about 2 ms in each 20
+WORK_RATE = 700.0  # updates and ticks for each second of data, for all but the leader: about an eighth of a core
 ABANDON_S = 30.0  # of rest, after which a search for the heading is not worth its processor time
 FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)
 
@@ -37,8 +37,14 @@ class Bank:
         self.leader.save()
         self.others: list[Hypothesis] = []
         self.covered: list[Hypothesis] = []  # those of the others that the bounds must hold for
+        self._forks: deque[tuple[Snapshot, Culprit, float]] = deque()  # still to be made: whom to blame, and until when
+        self._budget = 0.0
         self._on_wheels = on_wheels
         self._judged_t = self._worked_t = self.leader.estimate.t
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.others or self._forks)
 
     def record(self, action: Callable[..., None], *arguments: Any) -> None:
         """The leader takes it at once, and the others when there is time."""
@@ -54,11 +60,13 @@ class Bank:
     def work(self) -> bool:
         """Gives the others their share of time, and judges them when they are level. Says whether it did."""
         leader, t = self.leader, self.leader.navigator.core.state.t
-        budget, self._worked_t = WORK_RATE * min(t - self._worked_t, TICK_S / 2), t
+        self._budget, self._worked_t = min(self._budget, 0.0) + WORK_RATE * min(t - self._worked_t, TICK_S / 2), t
+        while self._forks and self._budget > 0:
+            self._fork(*self._forks.popleft())
         for hypothesis in sorted(self.others, key=lambda each: -each.estimate.t):
             try:
-                while hypothesis.cursor.next and hypothesis.estimate.t < leader.estimate.t and budget > 0:
-                    budget -= hypothesis.step()
+                while hypothesis.cursor.next and hypothesis.estimate.t < leader.estimate.t and self._budget > 0:
+                    self._budget -= hypothesis.step()
             except FAILURES:
                 self.others.remove(hypothesis)
         if leader.estimate.t == self._judged_t or any(
@@ -86,23 +94,7 @@ class Bank:
         self.leader = hypothesis
         while hypothesis.cursor.next:
             hypothesis.step()
-        core, before = hypothesis.navigator.core, old.navigator.core
-        core.resets, before.resets, core.origin = before.resets, [], before.origin or core.origin
-        blamed = ", ".join(each.value for each in hypothesis.navigator.blamed)
-        reason = f"the evidence is now against {blamed}" if blamed else "the evidence is now for another estimate"
-        step, turn = (
-            core.state.position - before.state.position,
-            rotation.difference(core.state.attitude, before.state.attitude)[2],
-        )
-        if abs(turn) > min(old.estimate.sigmas[8], hypothesis.estimate.sigmas[8]):
-            core.announce(
-                "heading", (turn,), "motion showed another heading" if core.north is North.SUPPOSED else reason
-            )
-        if core.navigating and before.navigating:
-            if norm(step) > max(old.estimate.sigmas[:2]):
-                core.announce("position", step, reason)
-            if norm(slip := core.state.velocity - before.state.velocity) > 2 * max(old.estimate.sigmas[3:6]):
-                core.announce("velocity", slip, reason)
+        hand_over(old, hypothesis)
 
     def _judge(self) -> None:
         level = sorted(self._level(), key=self._behind)
@@ -166,20 +158,25 @@ class Bank:
         ):
             return
         wanted = {culprit, *navigator.blamed}
+        if any(each[1] is culprit for each in self._forks):
+            return
         if any(each.navigator.blamed.keys() == wanted and each.estimate.t < self._judged_t for each in self.others):
             return
         if culprit is Culprit.ANTENNA and any(each.navigator.gnss.arm_supposed for each in self.others):
             return
-        child = self.leader.fork(onset)
-        if child.navigator.blame(culprit, until=t + TRIAL_S):
-            child.save()
+        self._forks.append((self.leader.snapshot(onset), culprit, t + TRIAL_S))
+
+    def _fork(self, snapshot: Snapshot, culprit: Culprit, until: float) -> None:
+        child = Hypothesis.resume(snapshot)
+        self._budget -= COPY_WORK
+        if child.navigator.blame(culprit, until):
             child.take_stock()
             self.others.append(child)
 
     def _give_way(self, accused: Culprit) -> None:
         if accused not in RIVALS or accused is Culprit.GRIP:
             return
-        navigator = self.leader.navigator.clone()
+        (navigator,) = self.leader.navigator.clones(1)
         with suppress(*FAILURES):
             if navigator.give_way(accused, reopen=not self._headings_differ()):
                 members, scene = [navigator], navigator.scene
@@ -195,7 +192,6 @@ class Bank:
     def _adopt(self, navigator: Navigator) -> Hypothesis:
         hypothesis = Hypothesis(navigator, self._head)
         hypothesis.estimate = hypothesis.estimate.as_of(self.leader.estimate, self.leader.navigator.core)
-        hypothesis.save()
         self.others.append(hypothesis)
         return hypothesis
 

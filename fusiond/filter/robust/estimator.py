@@ -73,6 +73,10 @@ class Robust(Estimator):
             self.revision += 1
         self.cores = [self.leader.core]
 
+    @property
+    def busy(self) -> bool:
+        return bool(self.cores) and self.bank.busy
+
     def rivals(self) -> list[Rival]:
         return self._rivals
 

@@ -49,9 +49,8 @@ def suppose_headings(navigator: Navigator, course: Course, on_wheels: bool) -> l
     speed = abs(course.velocity)
     level = course.sigma + START_VELOCITY_SIGMA + min(course.span, speed / 2)  # a course is as old as its span
     vague = level, level, core.sigma(Block.VELOCITY, slice(2, 3)) + speed * core.sigma(Block.ATTITUDE, slice(2))
-    members = []
-    for turn, axes, prejudice in turns:
-        member = navigator.clone()
+    members = navigator.clones(len(turns))
+    for member, (turn, axes, prejudice) in zip(members, turns, strict=True):
         member.core.turn(wrap(turn), sigma)
         member.core.restart(
             Block.VELOCITY, (course.velocity.real, course.velocity.imag, core.state.motion[1][2]), vague
@@ -66,7 +65,6 @@ def suppose_headings(navigator: Navigator, course: Course, on_wheels: bool) -> l
         for trust in member.trusts.values():
             if trust.aside:
                 trust.forgive()
-        members.append(member)
     if core.north is North.UNKNOWN:
         return members
     if core.north is North.SUPPOSED:

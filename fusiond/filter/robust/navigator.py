@@ -74,9 +74,9 @@ class Navigator:
         self._takers = {aid.TAKES: aid for aid in self.aids}
         self._toppled_s = 0.0
 
-    def clone(self) -> "Navigator":
-        twin: Navigator = pickle.loads(pickle.dumps(self))
-        return twin
+    def clones(self, count: int) -> list["Navigator"]:
+        frozen = pickle.dumps(self)
+        return [pickle.loads(frozen) for _ in range(count)]
 
     def _aid(self, kind: type[A]) -> A:
         return next(aid for aid in self.aids if isinstance(aid, kind))

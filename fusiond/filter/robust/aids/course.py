@@ -3,7 +3,7 @@
 from bisect import bisect
 from cmath import phase, rect
 from math import hypot, sqrt
-from operator import itemgetter
+from operator import itemgetter, sub
 from typing import NamedTuple
 
 SPANS_S = (0.0, 0.95, 2.0, 4.0, 8.0, 14.0)  # the shortest that rises above the noise is the most recent
@@ -19,7 +19,7 @@ class Course(NamedTuple):
 
 class CourseTracker:
     def __init__(self) -> None:
-        self._track: list[tuple[float, complex, complex, complex]] = []  # time, place, summed velocity, summed facing
+        self._track: list[tuple[float, ...]] = []  # time, place, summed velocity and facing; floats are quick to copy
         self._turned = 0.0
         self._start: complex | None = None
         self._reach = 0.0  # m: the farthest that it has been from the start
@@ -35,8 +35,10 @@ class CourseTracker:
         self._reach = max(self._reach, abs(place - self._start))
         if track and t - track[-1][0] > SPANS_S[3]:
             track.clear()
-        then, _, travelled, faced = track[-1] if track else (t, 0j, 0j, 0j)
-        track.append((t, place, travelled + (velocity or 0j) * (t - then), faced + rect(t - then, self._turned)))
+        then, *sums = track[-1] if track else (t, *[0.0] * 6)
+        travelled = complex(*sums[2:4]) + (velocity or 0j) * (t - then)
+        faced = complex(*sums[4:]) + rect(t - then, self._turned)
+        track.append((t, place.real, place.imag, travelled.real, travelled.imag, faced.real, faced.imag))
         while t - track[min(1, len(track) - 1)][0] > SPANS_S[-1]:
             del track[0]
 
@@ -50,8 +52,8 @@ class CourseTracker:
         for span in SPANS_S:
             if span > longest or (row := bisect(track, track[-1][0] - span - 1e-6, key=itemgetter(0)) - 1) < 0:
                 break
-            now, then = track[-1], track[row]
-            span, moved, travelled, faced = now[0] - then[0], now[1] - then[1], now[2] - then[2], now[3] - then[3]
+            span, *parts = map(sub, track[-1], track[row])
+            moved, travelled, faced = complex(*parts[:2]), complex(*parts[2:4]), complex(*parts[4:])
             sigma = sqrt(2 * jitter**2 + wander**2 * span)
             if velocity_sigma and (doppler := velocity_sigma * sqrt(span * min(span, 1.0))) < sigma:
                 moved, sigma = travelled, doppler

@@ -24,8 +24,6 @@ VERTICAL_SIGMA = 0.35  # m/s: the suspension
 SLIDE_PER_RATE = 0.3  # m/s for each rad/s of turning: tyre scrub, and the IMU's height above the roll axis
 CONSTRAINT_NOISE_RANGE = (0.7, 10.0)
 MOUNTING_SIGMA = 0.1  # rad: an IMU mounted by eye
-# m/s. Only acceleration tells the heading from the mounting's yaw, and a slower vehicle has less of it than of noise.
-LIVELY_SPEED = 2.5
 
 
 class Wheel(Aid):
@@ -85,8 +83,6 @@ class Grip(Aid):
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
         core, axes = scene.core, scene.vehicle_axes
-        slow = hypot(*core.state.motion[1]) < LIVELY_SPEED
-        core.held = core.layout.slices[Block.MOUNTING].stop - 1 if slow else None
         if not (self._nonholonomic and core.navigating) or scene.resting or axes is None:
             return
         roll_rate, pitch_rate, yaw_rate = axes.dot(core.state.rate).tolist()
