@@ -111,6 +111,8 @@ class Daemon:
                 if abs(message.t - self._state_t) < SPARSE_STATES_S:
                     return
                 message.mode, message.valid, self._state_t = "behind", Valid(), message.t
+        elif isinstance(message, Event) and message.kind == "mode" and self._trouble == "behind" != message.mode:
+            return  # the event that ends the trouble names the filter's mode
         frame = messages.encode(message)
         self._send(frame)
         if self._recorder:
