@@ -1,24 +1,45 @@
 """`make bench`: latency, CPU, memory and start-up, each beside its yardstick in one run. Linux only."""
 
+import gc
 import json
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from fusiond import config
 from fusiond.client import Health, State, Subscriber
 from fusiond.filter import rotation
 from fusiond.filter.rotation import Array
+from fusiond.loop import FilterLoop
+from fusiond_drivers.samples import Sample
 from fusiond_tools.dataset import Dataset
 from fusiond_tools.sim import Bench, load_scenario, sensors
+from fusiond_tools.sim.facts import settings_for
 
 ROUNDS, ROUND_S, SETTLE_S, HEADROOM_S = 2, 20, 10, 30
 LAP = [{"seconds": 10, "speed": 8}, {"seconds": 10, "speed": 4, "turn_rate": 0.3}]
+FAULTS = [
+    ("mag", "offset", [0.2, 0.1, 0]),
+    ("gnss", "offset", [25, -10, 0]),
+    ("wheel", "scale", 1.5),
+    ("gnss", "drift", [1, 1, 0]),
+]
+TROUBLED = {
+    "path": LAP,
+    "repeat": 8,
+    "faults": [
+        {"sensor": sensor, "kind": kind, "start": ROUND_S * k + 10, "end": ROUND_S * k + 18, "size": size}
+        for k, (sensor, kind, size) in enumerate(FAULTS)
+    ],
+}
 
 
 class Round(NamedTuple):
@@ -46,6 +67,26 @@ def measure(bench: Bench, pid: int) -> Round:
     return Round((came - own)[came > own], share, megabytes(pid))
 
 
+def relayed(bench: Bench) -> Round:
+    script = Path(__file__).with_name("relay.py")
+    with subprocess.Popen([sys.executable, script, bench.imu_port, bench.gnss_port, bench.endpoint]) as relay:
+        time.sleep(1)
+        measured = measure(bench, relay.pid)
+        relay.terminate()
+    return measured
+
+
+def compare(label: str, ours: list[Round], theirs: list[Round]) -> None:
+    for name, share in (("median", 50), ("p99", 99)):
+        a, b = (
+            np.percentile(np.concatenate([each.latencies for each in side]), share) * 1e6 for side in (ours, theirs)
+        )
+        print(f"latency, {name}{label}: {a:.0f} us; relay {b:.0f} us; {a / b:.1f}x")
+    a, b = (np.mean([each.cpu for each in side]) for side in (ours, theirs))
+    print(f"CPU at 100 Hz{label}: {a:.1%}; relay {b:.1%}; {a / b:.1f}x")
+    print(f"resident memory{label}: {max(each.megabytes for each in ours):.0f} MB", flush=True)
+
+
 def live() -> None:
     ours: list[Round] = []
     recording: list[Round] = []
@@ -60,28 +101,41 @@ def live() -> None:
                     states.close()
                     time.sleep(SETTLE_S)
                     rounds.append(measure(bench, daemon.pid))
-            command = [
-                sys.executable,
-                str(Path(__file__).with_name("relay.py")),
-                str(bench.imu_port),
-                str(bench.gnss_port),
-                bench.endpoint,
-            ]
-            with subprocess.Popen(command) as relay:
-                time.sleep(1)
-                theirs.append(measure(bench, relay.pid))
-                relay.terminate()
-    for label, rounds in (("", ours), (", recording", recording)):
-        for name, share in (("median", 50), ("p99", 99)):
-            a, b = (
-                np.percentile(np.concatenate([each.latencies for each in side]), share) * 1e6
-                for side in (rounds, theirs)
-            )
-            print(f"latency, {name}{label}: {a:.0f} us; relay {b:.0f} us; {a / b:.1f}x")
-        a, b = (np.mean([each.cpu for each in side]) for side in (rounds, theirs))
-        print(f"CPU at 100 Hz{label}: {a:.1%}; relay {b:.1%}; {a / b:.1f}x")
-        print(f"resident memory{label}: {max(each.megabytes for each in rounds):.0f} MB")
+            theirs.append(relayed(bench))
+    compare("", ours, theirs)
+    compare(", recording", recording, theirs)
     print(f"start to the first valid attitude: {max(starts):.2f} s", flush=True)
+
+
+def in_doubt() -> None:
+    """From the very start, so that the search for the heading is in it, and then through each fault."""
+    with Bench(TROUBLED) as bench:
+        with Subscriber(State, endpoint=bench.endpoint) as states, bench.daemon() as daemon:
+            next(iter(states))
+            states.close()
+            ours = [measure(bench, daemon.pid) for _ in FAULTS]
+        compare(", in doubt", ours, [relayed(bench) for _ in range(ROUNDS)])
+
+
+def longest_read() -> None:
+    """CPU time, which a live daemon cannot tell from time lost to others. Each read's least of three runs."""
+    scenario = load_scenario(TROUBLED | {"repeat": len(FAULTS)})
+    reads = [list(group) for _, group in groupby(sensors.generate(scenario).samples(), attrgetter("t"))]
+    runs = [time_reads(config.parse(settings_for(scenario)), reads) for _ in range(3)]
+    times = np.min(runs, axis=0) * 1e3
+    print(f"the longest read, in doubt: {times.max():.1f} ms of CPU; {np.sum(times > 5)} of {len(times)} over 5 ms")
+
+
+def time_reads(settings: config.Config, reads: list[list[Sample]]) -> list[float]:
+    loop, times = FilterLoop(settings, lambda message: None), []
+    gc.disable()  # as the daemon does
+    for samples in reads:
+        start = time.thread_time()
+        for sample in samples:
+            loop.push(sample)
+        times.append(time.thread_time() - start)
+    gc.enable()
+    return times
 
 
 def headroom() -> None:
@@ -160,5 +214,7 @@ def replay(drive: Path | None) -> None:
 
 if __name__ == "__main__":
     live()
+    in_doubt()
+    longest_read()
     headroom()
     replay(Path(sys.argv[1]) if sys.argv[1:] else None)
