@@ -4,7 +4,7 @@ import datetime
 import pickle
 from collections.abc import Iterator
 from functools import cache
-from math import acos, inf
+from math import acos, hypot, inf
 from typing import TypeVar
 
 from fusiond.config import Config, Platform
@@ -18,6 +18,7 @@ from fusiond.filter.robust.aids.receiver import Receiver
 from fusiond.filter.robust.aids.vision import Vision
 from fusiond.filter.robust.culprit import RIVALS, Culprit
 from fusiond.filter.robust.ledger import FAULT_COST, FAULT_UPKEEP, SLIP_COST, Ledger
+from fusiond.filter.robust.misfit import LARGEST_SIGMAS
 from fusiond.filter.robust.trust import Trust
 from fusiond.filter.rotation import Array, norm
 from fusiond.filter.state import Block, Layout, Prior
@@ -197,6 +198,10 @@ class Navigator:
     def dispute(self) -> Triple:
         """How far the sensors of place that keep disagreeing lie from the estimate."""
         t, gnss = self.core.state.t, self.gnss
-        north, east = gnss.position.miss if gnss.position.disputes(t) else (0.0, 0.0)
+        soaked = self.core.state[Block.GNSS_ERROR].tolist()  # a slow lie hides there, and leaves no innovations
+        astray = hypot(*soaked[:2]) > LARGEST_SIGMAS * gnss.sigmas.horizontal and gnss.position.heard(t)
+        north, east = gnss.position.miss if gnss.position.disputes(t) else soaked[:2] if astray else (0.0, 0.0)
         down = [abs(trust.miss[0]) for trust in (gnss.height, self.trusts["baro"]) if trust.disputes(t)]
+        if abs(soaked[2]) > LARGEST_SIGMAS * gnss.sigmas.vertical and gnss.height.heard(t):
+            down.append(abs(soaked[2]))
         return north, east, max(down, default=0.0)
