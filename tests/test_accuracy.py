@@ -7,11 +7,15 @@ import numpy as np
 import pytest
 import yaml
 
+from fusiond import config
 from fusiond.client import State
 from fusiond.filter.rotation import normalised
 from fusiond_tools.attitudes import angle_between
 from fusiond_tools.cli import main as fusionctl
+from fusiond_tools.dataset import Dataset
 from fusiond_tools.sim import Bench
+from fusiond_tools.sim.facts import scenario_of_folder, settings_for
+from fusiond_tools.trace import Trace
 from live import attach
 
 
@@ -55,6 +59,33 @@ def test_the_default_meets_its_target(case, reference):
 )
 def test_a_published_estimator_works_on_real_data(estimator, case, limit, reference):
     assert score(reference, case, "--estimator", estimator, "--seeds", "1")[0] < limit
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "car/dragged_fixes",
+        "car/coasting_receiver",
+        "car/crabbing",
+        "robot/real",
+        "uav/motor_field",
+        "uav/sinking_fixes",
+    ],
+)
+def test_a_random_trial_is_sound(kind, reference):
+    flags = ["--seeds", "1", "1", "--jobs", "1", "--fusiond", f"{sys.executable} -m fusiond"]
+    command = [sys.executable, "-B", reference / "bench" / "trials.py", kind, *flags]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert "1 of 1 trials sound" in done.stdout, done.stdout + done.stderr
+
+
+def test_a_real_crash_is_invalid_at_once_and_nothing_valid_strays_from_the_fixes(reference):
+    folder = reference / "recordings" / "ardupilot_quad"
+    dataset = Dataset.read(folder)
+    trace = Trace.of(dataset.samples(), config.parse(settings_for(scenario_of_folder(folder))))
+    assert trace.valid[trace.between(200, 227)].all()
+    assert not trace.valid[trace.between(228, 230)].any()
+    assert np.nanmax(trace.horizontal_error(dataset.tables["gnss"])[trace.valid[:, 4]]) < 8
 
 
 def test_a_highway_drive_through_the_serial_ports_is_followed_from_a_moving_start(reference):

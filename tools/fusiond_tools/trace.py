@@ -16,12 +16,12 @@ from fusiond_tools import attitudes
 from fusiond_tools.dataset import metres_between
 
 _NOTHING = (nan, nan, nan)
-_WIDTHS = (1, 1, 3, 3, 3, 4, 3, 3, 3, 3, 5)
+_WIDTHS = (1, 1, 3, 3, 3, 4, 3, 3, 3, 3, 3, 5)
 ELLIPSE_99 = 9.21  # chi-square with two degrees of freedom
 
 
 class Trace:
-    """NaN is unknown. `valid` has the columns attitude, heading, velocity, position and global."""
+    """NaN is unknown. The columns of `valid` and `protection` are in the order of the state's fields."""
 
     def __init__(
         self, samples: Iterable[Item], make_loop: Callable[[Callable[[State | Event], None]], FilterLoop]
@@ -38,7 +38,7 @@ class Trace:
                 due = sample.t + 1
         rows = np.array(self._values).reshape(-1, sum(_WIDTHS))
         (t, utc, self.place, self.position, self.velocity, self.attitude, self.rate, self.sigma_position,
-         self.sigma_velocity, self.sigma_attitude, valid) = np.split(rows, np.cumsum(_WIDTHS[:-1]), axis=1)  # fmt: skip
+         self.sigma_velocity, self.sigma_attitude, self.protection, valid) = np.split(rows, np.cumsum(_WIDTHS[:-1]), axis=1)  # fmt: skip
         self.t: Array = t[:, 0]
         self.utc: Array = utc[:, 0]
         self.valid = valid > 0
@@ -51,12 +51,13 @@ class Trace:
         if isinstance(message, Event):
             self.events.append(message)
             return
-        s, valid = message, message.valid
+        s, valid, levels = message, message.valid, message.protection
         place = _NOTHING if s.lat is None or s.lon is None or s.alt is None else (s.lat, s.lon, s.alt)
         self._values.extend((
             s.t, s.utc or nan, *place, *(s.position or _NOTHING), *(s.velocity or _NOTHING),
             *(s.attitude or (nan, *_NOTHING)), *(s.angular_rate or _NOTHING), *(s.sigma_position or _NOTHING),
             *(s.sigma_velocity or _NOTHING), *(s.sigma_attitude or _NOTHING),
+            levels.horizontal or nan, levels.vertical or nan, levels.heading or nan,
             valid.attitude, valid.heading, valid.velocity, valid.position, valid.global_,
         ))  # fmt: skip
 

@@ -1,0 +1,173 @@
+"""The default estimator may be unsure, but never sure and wrong: its bounds, its flags and its doubts."""
+
+import numpy as np
+import pytest
+
+from drives import Drive, fault, streets
+from fusiond import config
+from fusiond.errors import InputError
+from fusiond.loop import FilterLoop
+from fusiond.messages import State
+
+RTK = {"kind": "f9p", "sigma": 0.015, "noise": 0.005}
+LANES = [{"seconds": 5}, *[{"seconds": 25, "speed": 0.4}, {"seconds": 8, "speed": 0.3, "turn_rate": 0.39}] * 3]
+FLIGHT = [{"seconds": 3}, *[{"seconds": 8, "speed": 5}, {"seconds": 7, "speed": 3, "turn_rate": 0.4}] * 5]
+
+
+def seconds_beyond(drive):
+    """For how long a valid position, height or heading lay outside its level."""
+    errors = np.c_[drive.error, np.abs(drive.position_error(drive.truth)[:, 2]), np.radians(np.abs(drive.turn[:, 2]))]
+    beyond = (errors > drive.protection) & drive.valid[:, [4, 4, 1]]
+    return beyond.any(axis=1).sum() * np.median(np.diff(drive.t))
+
+
+def coast(dataset, start=35, end=42):
+    """The receiver carries on in a straight line, and still claims a fix."""
+    fixes = dataset.tables["gnss"]
+    first, last = np.searchsorted(fixes[:, 0], (start, end))
+    step = (fixes[first, 1:4] - fixes[first - 10, 1:4]) / 10
+    fixes[first:last, 1:4] = fixes[first, 1:4] + np.arange(last - first)[:, None] * step
+    fixes[first:last, 4:7] = fixes[first, 4:7]
+
+
+LIES = {
+    "a coasting receiver": {"aids": "gnss wheel mag", "path": streets(60), "edit": coast},
+    "fixes dragged away": {
+        "aids": "gnss wheel",
+        "path": streets(90),
+        "faults": [fault("gnss", "drift", 40, 70, [1, 1, 0])],
+    },
+    "fixes that step": {"aids": "gnss", "path": streets(90), "faults": [fault("gnss", "offset", 30, size=[30, 0, 0])]},
+    "fixes that sink": {
+        "aids": "gnss baro mag",
+        "platform": "uav",
+        "path": FLIGHT,
+        "faults": [fault("gnss", "drift", 30, 60, [0, 0, 1.5])],
+    },
+    "a dead encoder": {"aids": "gnss wheel mag", "path": LANES, "faults": [fault("wheel", "value", 40, size=0)]},
+    "a reversed wheel": {
+        "aids": "gnss wheel mag",
+        "path": streets(60),
+        "wheel": {"scale": 1},
+        "faults": [fault("wheel", "scale", 0, size=-1)],
+    },
+    "a crabbing car": {"aids": "gnss", "path": [*streets(30), {"seconds": 30, "speed": 5, "sideways": 1.5}]},
+    "a motor's field": {
+        "aids": "gnss mag baro",
+        "platform": "uav",
+        "path": [{"seconds": 50}],
+        "faults": [fault("mag", "drift", 10, 14, [0, 0.035, 0]), fault("mag", "offset", 14, size=[0, 0.14, 0])],
+    },
+}
+
+
+@pytest.mark.parametrize("lie", LIES)
+def test_the_levels_hold_while_one_sensor_lies(lie):
+    assert seconds_beyond(Drive(**LIES[lie])) < 1
+
+
+@pytest.mark.parametrize("platform", ["rover", "uav"])
+def test_with_healthy_sensors_the_levels_are_tight_and_nothing_is_doubted(platform):
+    drive = Drive("gnss mag baro", platform=platform, path=FLIGHT)
+    assert seconds_beyond(drive) == 0
+    assert np.median(drive.protection[drive.between(20), 0]) < 8
+    assert drive.valid[drive.between(20)].all()
+    assert not any(health.doubts for health in drive.health[20:])
+
+
+@pytest.mark.parametrize(
+    ("aids", "lie", "words"),
+    [
+        (
+            "gnss wheel",
+            fault("gnss", "offset", 40, 55, [30, 0, 0]),
+            "GNSS disagrees with the wheel and the gyro, which agree",
+        ),
+        (
+            "gnss",
+            fault("gnss", "offset", 40, 55, [30, 0, 0]),
+            "GNSS disagrees with the IMU, and no other sensor can say",
+        ),
+        ("gnss wheel", fault("wheel", "scale", 40, 55, 1.5), "the wheel disagrees with GNSS and the gyro"),
+        ("gnss baro", fault("gnss", "offset", 40, 55, [0, 0, 40]), "GNSS height disagrees with the barometer"),
+    ],
+)
+def test_the_doubt_names_the_culprit_and_then_closes(aids, lie, words):
+    drive = Drive(aids, path=streets(90), faults=[lie])
+    assert drive.at(47).doubts[0].startswith(words)
+    assert not drive.at(35).doubts
+    assert not drive.health[-1].doubts
+
+
+def test_a_kidnapping_is_invalid_at_once_and_valid_again_when_the_fixes_have_won():
+    drive = Drive("gnss", path=[*streets(30), {"seconds": 110}], faults=[fault("gnss", "offset", 40, size=[300, 0, 0])])
+    assert not drive.valid[drive.between(41, 50), 3].any()
+    assert drive.valid[-1, 3]
+    assert drive.error[-1] == pytest.approx(300, abs=5)
+
+
+def test_a_tumble_is_invalid_at_once():
+    def tumble(dataset):
+        imu = dataset.tables["imu"]
+        imu[(imu[:, 0] > 30) & (imu[:, 0] < 30.07), 2] = 34.9
+
+    drive = Drive("gnss mag baro", platform="uav", path=FLIGHT, edit=tumble)
+    assert not drive.valid[drive.between(30.4, 30.6)].any()
+    assert drive.valid[drive.between(50)].all()
+    assert drive.worst(50) < 6
+
+
+def test_limits_set_how_large_a_level_is_still_valid():
+    keys = {"path": streets(60), "gnss": RTK, "faults": [fault("gnss", "outage", 40, 55)]}
+    mower, car = (Drive("gnss", {"limits": {"horizontal": limit}}, **keys) for limit in (0.2, 50))
+    assert mower.valid[mower.between(20, 40), 3].all()
+    assert not mower.valid[mower.between(45, 55), 3].any()
+    assert mower.error[mower.valid[:, 3]].max() < 0.2
+    assert car.valid[car.between(20), 3].all()
+
+
+def test_a_limit_must_be_positive():
+    with pytest.raises(InputError, match=r"limits\.heading"):
+        config.parse({"limits": {"heading": 0}})
+
+
+def test_the_heading_rests_on_the_compass_until_motion_proves_it():
+    drive, sources = Drive("gnss mag", path=streets(30, rest=10)), {}
+    loop = FilterLoop(
+        drive.loop.config, lambda m: isinstance(m, State) and sources.update({round(m.t): m.heading_source})
+    )
+    for sample in drive.dataset.samples():
+        loop.push(sample)
+    assert (sources[8], sources[35]) == ("compass", "motion")
+
+
+def test_a_slow_mower_with_rtk_finds_its_heading():
+    drive = Drive("gnss", path=LANES, gnss=RTK, heading=2.5)
+    assert drive.valid[drive.between(60), 1].all()
+    assert drive.worst_heading(60) < 10
+    assert seconds_beyond(drive) == 0
+
+
+def test_an_imu_mounted_sideways_gives_its_own_heading():
+    sideways = {"rotation": [0.7071068, 0, 0, 0.7071068]}
+    drive = Drive("gnss", {"imu": {"rotation": [1, 0, 0, 0]}}, imu=sideways, path=streets(60))
+    assert np.abs(drive.turn[drive.valid[:, 1], 2]) == pytest.approx(90, abs=15)
+    assert drive.valid[drive.between(30), 1].all()
+    assert drive.worst(20) < 5
+
+
+def test_until_the_heading_is_known_the_level_covers_the_lever_arm():
+    drive = Drive("gnss", gnss=RTK | {"lever_arm": [1.2, 0, -1]}, heading=3.0, path=streets(30, rest=15))
+    assert drive.worst(5, 14) > 1
+    assert seconds_beyond(drive) == 0
+    assert drive.worst(35) < 0.2
+
+
+def test_fixed_solutions_soon_win_over_a_biased_float():
+    def float_first(dataset):
+        fixes = dataset.tables["gnss"]
+        early = fixes[:, 0] < 40
+        fixes[early, 1] += 1.5 / 111_000
+        fixes[early, 7:9] = 0.3
+
+    assert Drive("gnss mag", gnss=RTK, path=LANES[:4], edit=float_first).worst(43) < 0.15
