@@ -171,3 +171,11 @@ def test_fixed_solutions_soon_win_over_a_biased_float():
         fixes[early, 7:9] = 0.3
 
     assert Drive("gnss mag", gnss=RTK, path=LANES[:4], edit=float_first).worst(43) < 0.15
+
+
+def test_the_bank_keeps_up_with_a_fast_receiver():
+    """Six headings run until the turn. Had they fallen behind, they would hear of it late."""
+    path = [{"seconds": 20, "speed": 5}, {"seconds": 8, "speed": 3, "turn_rate": 0.4}]
+    drive = Drive("gnss baro", platform="uav", gnss={"rate": 100}, imu={"rate": 100}, path=path, heading=2.0)
+    assert drive.valid[drive.between(25), 1].all()
+    assert seconds_beyond(drive) < 1

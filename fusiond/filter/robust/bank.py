@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from math import exp
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ class Bank:
         self.covered: list[Hypothesis] = []  # those of the others that the bounds must hold for
         self._forks: deque[tuple[Snapshot, Culprit, float]] = deque()  # still to be made: whom to blame, and until when
         self._budget = 0.0
+        self._demand = 0.0  # the leader's own work in about the last second
         self._on_wheels = on_wheels
         self._judged_t = self._worked_t = self.leader.estimate.t
 
@@ -50,7 +52,7 @@ class Bank:
         """The leader takes it at once, and the others when there is time."""
         self._head.next = self._head = Entry(action, *arguments)
         try:
-            self.leader.step()
+            self._demand += self.leader.step()
         except FAILURES:
             if not self.others:
                 raise
@@ -60,7 +62,10 @@ class Bank:
     def work(self) -> bool:
         """Gives the others their share of time, and judges them when they are level. Says whether it did."""
         leader, t = self.leader, self.leader.navigator.core.state.t
-        self._budget, self._worked_t = min(self._budget, 0.0) + WORK_RATE * min(t - self._worked_t, TICK_S / 2), t
+        dt, self._worked_t = t - self._worked_t, t
+        self._demand *= exp(-dt)
+        rate = max(WORK_RATE, MOST_HYPOTHESES * self._demand)  # with fast sensors, the others would never catch up
+        self._budget = min(self._budget, 0.0) + rate * min(dt, TICK_S / 2)
         while self._forks and self._budget > 0:
             self._fork(*self._forks.popleft())
         for hypothesis in sorted(self.others, key=lambda each: -each.estimate.t):
