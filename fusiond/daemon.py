@@ -19,7 +19,7 @@ from fusiond import __version__, messages
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.health import HealthReporter, imu_silent
-from fusiond.inputs import FORGET_CALIBRATION, ON_TIME, PACE, Inputs
+from fusiond.inputs import FORGET_CALIBRATION, PACE, Inputs
 from fusiond.loop import FilterLoop
 from fusiond.messages import Event, Message, State, Valid
 from fusiond.notify import notify
@@ -89,7 +89,7 @@ class Daemon:
             self._recorder.add(channel, data, arrival_ns)
         for item in self._inputs.decode(channel, data, arrival_ns):
             self._loop.push(item)
-            if self._inputs.pace != ON_TIME and (now := time.monotonic()) > self._beat_due + BEAT_S:
+            if (now := time.monotonic()) > self._beat_due + BEAT_S:
                 self._beat(now)  # it is slow, not hung
 
     def _on_data(self, channel: str, data: bytes) -> None:
