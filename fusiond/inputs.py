@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import inf
 
-from fusiond.loop import ForgetCalibration, Item
+from fusiond.loop import ForgetCalibration, Hurry, Item
 from fusiond_drivers.gnss.decoder import GnssDecoder
 from fusiond_drivers.samples import SENSOR_OF, Sample
 from fusiond_drivers.streams import StreamDecoder
@@ -36,6 +36,7 @@ class Inputs:
             return samples if self.pace == ON_TIME else [sample for sample in samples if self._worth_taking(sample)]
         if channel == PACE:
             self.pace = data
+            return [Hurry(arrival_ns * 1e-9, data != ON_TIME)]
         return [ForgetCalibration(arrival_ns * 1e-9)] if channel == FORGET_CALIBRATION else []
 
     def _worth_taking(self, sample: Sample) -> bool:

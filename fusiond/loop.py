@@ -35,7 +35,14 @@ class ForgetCalibration(NamedTuple):
     t: float
 
 
-Item = Sample | ForgetCalibration
+class Hurry(NamedTuple):
+    """The daemon has become short of processor, or has ceased to be."""
+
+    t: float
+    short: bool
+
+
+Item = Sample | ForgetCalibration | Hurry
 
 
 class FilterLoop:
@@ -55,6 +62,7 @@ class FilterLoop:
         self._calibration = calibration or {}
         self.calibration_refuted = False  # the filter kept diverging under the one that it was given
         self._diverged_at = -inf
+        self._hurried = False
         self._seq = 0
         self._utc_offset: float | None = None
         self._date = config.date
@@ -85,6 +93,8 @@ class FilterLoop:
         elif isinstance(sample, ForgetCalibration):
             self._calibration = {}
             self._restart("the saved calibration was another device's")
+        elif isinstance(sample, Hurry):
+            self._hurried = sample.short
         elif aid := self.intake.aid(sample):
             self._on_aid(aid)
 
@@ -154,7 +164,7 @@ class FilterLoop:
                     else:
                         self.intake.drop(aid, "came before the filter had started")
                 estimator.advance(sample, sample.t)
-            estimator.deliberate()
+            estimator.deliberate(self._hurried)
             if estimator.revision != self._revision:
                 self._take_estimate()
         except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:

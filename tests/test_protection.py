@@ -6,7 +6,7 @@ import pytest
 from drives import Drive, fault, streets
 from fusiond import config
 from fusiond.errors import InputError
-from fusiond.loop import FilterLoop
+from fusiond.loop import FilterLoop, Hurry
 from fusiond.messages import State
 
 RTK = {"kind": "f9p", "sigma": 0.015, "noise": 0.005}
@@ -173,9 +173,19 @@ def test_fixed_solutions_soon_win_over_a_biased_float():
     assert Drive("gnss mag", gnss=RTK, path=LANES[:4], edit=float_first).worst(43) < 0.15
 
 
-def test_the_bank_keeps_up_with_a_fast_receiver():
-    """Six headings run until the turn. Had they fallen behind, they would hear of it late."""
-    path = [{"seconds": 20, "speed": 5}, {"seconds": 8, "speed": 3, "turn_rate": 0.4}]
-    drive = Drive("gnss baro", platform="uav", gnss={"rate": 100}, imu={"rate": 100}, path=path, heading=2.0)
-    assert drive.valid[drive.between(20, 25), 1].any()
-    assert seconds_beyond(drive) < 1
+def test_six_headings_keep_up_with_a_fast_receiver():
+    drive = Drive(
+        "gnss baro", platform="uav", gnss={"rate": 100}, imu={"rate": 100}, path=[{"seconds": 15, "speed": 5}]
+    )
+    others = drive.loop.estimator.bank.others
+    assert len(others) > 3
+    assert drive.loop.estimator.core.state.t - min(each.estimate.t for each in others) < 0.3
+
+
+def test_short_of_processor_it_gives_up_a_search_and_claims_no_heading_until_the_next():
+    drive, states = Drive("gnss", platform="uav", path=[{"seconds": 10, "speed": 5}, *FLIGHT[1:9]]), []
+    loop = FilterLoop(drive.loop.config, lambda message: isinstance(message, State) and states.append(message))
+    for item in sorted([*drive.dataset.samples(), Hurry(5, True), Hurry(7, False)], key=lambda item: item.t):
+        loop.push(item)
+        assert not (5.2 < item.t < 34 and (loop.valid.heading or len(loop.estimator.bank.others) > 3))
+    assert states[-1].valid.heading

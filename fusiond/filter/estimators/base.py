@@ -64,8 +64,8 @@ class Estimator(ABC):
     def core(self) -> Core:
         return self.cores[0]
 
-    def deliberate(self) -> None:  # noqa: B027
-        """Runs after each run of samples, for work that is spread over several."""
+    def deliberate(self, hurried: bool) -> None:  # noqa: B027
+        """Runs after each run of samples, for work that is spread over several, and shed in a hurry."""
 
     @property
     def busy(self) -> bool:

@@ -27,7 +27,7 @@ SAME_HEADING = 0.3  # rad: and a heading with a sigma of half this, that no hypo
 TRIAL_S = 1.2  # long enough for every sensor to speak: no new assumption is judged sooner
 MOST_HYPOTHESES = 9  # a search for the heading, and a fault beside it
 WORK_RATE = 700.0  # updates and ticks for each second of data, for all but the leader: about an eighth of a core
-ABANDON_S = 30.0  # of rest, after which a search for the heading is not worth its processor time
+ABANDON_S = 30.0  # of rest, after which a search for the heading is not worth its processor time; and until a retry
 FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)
 
 
@@ -42,7 +42,7 @@ class Bank:
         self._budget = 0.0
         self._demand = 0.0  # the leader's own work in about the last second
         self._on_wheels = on_wheels
-        self._judged_t = self._worked_t = self.leader.estimate.t
+        self._judged_t = self._worked_t = self._search_at = self.leader.estimate.t
 
     @property
     def busy(self) -> bool:
@@ -85,6 +85,23 @@ class Bank:
         self._seek_heading()
         self.covered = [each for each in self._level() if self._behind(each) < COVERED]
         return True
+
+    def shed(self) -> bool:
+        """In place of `work`, when the processor cannot run the others. Says whether there has been a tick."""
+        t, navigator = self.leader.estimate.t, self.leader.navigator
+        if navigator.scene.searched and navigator.core.north is not North.PROVEN:
+            self._abandon_search()
+            self._search_at = t + ABANDON_S  # or it would be short again at once
+        self.others, self.covered, self.leader.answered = [], [], {}
+        self._forks.clear()
+        ticked, self._judged_t = t != self._judged_t, t
+        return ticked
+
+    def _abandon_search(self) -> None:
+        core, scene = self.leader.navigator.core, self.leader.navigator.scene
+        self.others, scene.searched, scene.body_to_vehicle = [], False, None
+        core.orient(North.COMPASS if core.north is North.COMPASS else North.UNKNOWN)
+        self.leader.forget()
 
     def _level(self) -> list[Hypothesis]:
         return [each for each in self.others if each.estimate.t >= self._judged_t]
@@ -210,7 +227,7 @@ class Bank:
     def _seek_heading(self) -> None:
         leader = self.leader
         navigator, core, scene = leader.navigator, leader.navigator.core, leader.navigator.scene
-        if core.north is North.PROVEN:
+        if core.north is North.PROVEN or core.state.t < self._search_at:
             return
         if scene.searched:
             if not self._headings_differ() and leader.estimate.sigmas[8] < SAME_HEADING / 2:
@@ -219,10 +236,7 @@ class Bank:
                     each.navigator.prejudice = 0.0
                     each.forget()
             elif core.state.t - scene.moving_at > ABANDON_S and scene.resting:
-                self.others, scene.searched = [], False
-                core.orient(North.COMPASS if core.north is North.COMPASS else North.UNKNOWN)
-                scene.body_to_vehicle = None
-                leader.forget()
+                self._abandon_search()
         elif scene.under_gnss and not navigator.gnss.position.aside and (course := navigator.gnss.course()):
             members = suppose_headings(navigator, course, self._on_wheels)
             best = min((self._adopt(member) for member in members if member is not navigator), key=self._behind)

@@ -60,11 +60,11 @@ class Robust(Estimator):
     def _tick(self, dt: float) -> None:
         """Each navigator has its own, within its step."""
 
-    def deliberate(self) -> None:
+    def deliberate(self, hurried: bool) -> None:
         if not self.cores:
             return
         bank = self.bank
-        if bank.work():
+        if bank.shed() if hurried else bank.work():
             leader = bank.leader
             self._rivals = [Rival(each.estimate.minus(leader.estimate), each.estimate.sigmas) for each in bank.covered]
             if any(dispute := self.leader.dispute()):
