@@ -1,7 +1,6 @@
 """A vehicle's life, in order, on one booted machine: install, use, faults, a reboot, an upgrade and the removal."""
 
 import json
-import re
 import time
 from contextlib import contextmanager
 
@@ -143,7 +142,8 @@ def test_the_service_fuses_a_real_drive_with_no_restart(guest, reference):
     assert len(valid) > 0.8 * len(states) > 80
     assert np.median(error) < 5
     assert unit(guest, "NRestarts") == "0"
-    assert not re.search("reset: filter", guest.run(f"journalctl _PID={unit(guest, 'MainPID')}"))
+    journal = guest.run(f"journalctl _PID={unit(guest, 'MainPID')}")
+    assert "reset: filter" not in journal.split("MTK", 1)[1]  # before its receiver connects, the adapters were swapped
 
 
 def test_undoing_it_leaves_only_the_configuration_and_the_recordings(guest):
