@@ -34,7 +34,7 @@ def _estimate(state: State) -> Table:
     bounds = state.protection
     levels = zip(
         (bounds.horizontal, bounds.vertical, bounds.heading and degrees(bounds.heading)),
-        ("m across", "m up", "deg"),
+        ("m", "m up", "deg"),
         strict=True,
     )
     source = {"motion": "heading proved by motion", "compass": "heading by compass alone", None: ""}[
