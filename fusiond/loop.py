@@ -5,12 +5,11 @@ from collections.abc import Callable
 from math import inf, isfinite
 from typing import NamedTuple
 
-import numpy as np
 from msgspec.structs import replace
 
 from fusiond.config import Config
 from fusiond.filter import choice
-from fusiond.filter.core import Diverged, Reset
+from fusiond.filter.core import FAILURES, Diverged, Reset
 from fusiond.filter.earth import Chart
 from fusiond.filter.estimators.base import GAP_S, Estimator
 from fusiond.filter.predictor import Predictor
@@ -167,7 +166,7 @@ class FilterLoop:
             estimator.deliberate(self._hurried)
             if estimator.revision != self._revision:
                 self._take_estimate()
-        except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
+        except FAILURES as error:
             if self._calibration and self.now - self._diverged_at < RELAPSE_S:
                 self._calibration, self.calibration_refuted = {}, True
             self._diverged_at = self.now

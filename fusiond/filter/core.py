@@ -16,6 +16,7 @@ from fusiond_drivers.samples import Quaternion, Triple
 
 STALE_COVARIANCE_S = 0.085  # errors change little in this time, so nearby updates share one propagation
 CHART_RADIUS_M = 200.0  # within it, the globe's curvature distorts a position by under a centimetre
+FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)  # what a filter that has diverged raises
 NO_SUMS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # of rate and force over a covariance step
 
 

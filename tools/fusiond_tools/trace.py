@@ -21,7 +21,7 @@ ELLIPSE_99 = 9.21  # chi-square with two degrees of freedom
 
 
 class Trace:
-    """NaN is unknown. The columns of `valid` and `protection` are in the order of the state's fields."""
+    """NaN is unknown. `valid` has the columns attitude, heading, velocity, position and global; `protection` its three."""
 
     def __init__(
         self, samples: Iterable[Item], make_loop: Callable[[Callable[[State | Event], None]], FilterLoop]

@@ -6,8 +6,7 @@ from contextlib import suppress
 from math import exp
 from typing import Any
 
-import numpy as np
-
+from fusiond.filter.core import FAILURES
 from fusiond.filter.estimators.base import TICK_S
 from fusiond.filter.phase import North
 from fusiond.filter.robust.culprit import RIVALS, Culprit
@@ -28,7 +27,6 @@ TRIAL_S = 1.2  # long enough for every sensor to speak: no new assumption is jud
 MOST_HYPOTHESES = 9  # a search for the heading, and a fault beside it
 WORK_RATE = 700.0  # updates and ticks for each second of data, for all but the leader: about an eighth of a core
 ABANDON_S = 30.0  # of rest, after which a search for the heading is not worth its processor time; and until a retry
-FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)
 
 
 class Bank:
@@ -164,9 +162,8 @@ class Bank:
                         continue
                     self._blame(culprit, trust.misfit.onset, t)
             elif episode > 2 * FAULT_COST and trust not in leader.navigator.gnss.trusts.values():
-                leader.navigator.blame(
-                    accused, t + TRIAL_S
-                )  # no fork has explained it, and it must not outweigh all else
+                # No fork has explained it, and it must not outweigh all else.
+                leader.navigator.blame(accused, t + TRIAL_S)
             appeals = trust.aside and trust.disputes(t) and t > (trust.aside_until or t)
             if suspicious or (
                 appeals and all(each.navigator.trusts[name].aside or t > each.tried_at for each in self.others)
