@@ -7,6 +7,7 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter import rotation
+from fusiond.filter.alignment.hand_eye import wahba, wahba_information
 from fusiond.filter.rotation import Array
 from fusiond_tools import attitudes
 from fusiond_tools.calibration.finding import CannotTell, Finding, rounded
@@ -26,19 +27,19 @@ def _turns(start: Array, end: Array) -> Array:
     return attitudes.to_rotvec(attitudes.multiply(attitudes.inverse(start), end))
 
 
+def _profile(pairs: list[tuple[Array, Array]], weights: list[Array]) -> Array:
+    profile: Array = np.sum([(body.T * w) @ camera for (body, camera), w in zip(pairs, weights, strict=True)], axis=0)
+    return profile
+
+
 def _align(pairs: list[tuple[Array, Array]]) -> tuple[Array, float]:
     """The rotation that takes each camera vector to its body vector (Wahba's problem), and its worst sigma."""
     weights = [np.ones(len(body)) for body, _ in pairs]
     for _ in range(6):
-        u, _, vt = np.linalg.svd(
-            np.sum([(body.T * w) @ camera for (body, camera), w in zip(pairs, weights, strict=True)], axis=0)
-        )
-        best = u @ np.diag((1, 1, np.linalg.det(u @ vt))) @ vt
+        best = wahba(_profile(pairs, weights))
         misses = [np.linalg.norm(body - camera @ best.T, axis=1) for body, camera in pairs]
         weights = [(miss <= OUTLIER_MEDIANS * np.median(miss)) / max(np.median(miss), 1e-4) ** 2 for miss in misses]
-    # Only what the two sensors agree on counts: each one's own noise has directions too.
-    agreed = np.sum([(body.T * w) @ camera @ best.T for (body, camera), w in zip(pairs, weights, strict=True)], axis=0)
-    information = np.linalg.eigvalsh(np.trace(agreed) * np.eye(3) - (agreed + agreed.T) / 2)[0]
+    information = np.linalg.eigvalsh(wahba_information(_profile(pairs, weights), best))[0]
     noise = np.sqrt(sum(len(body) for body, _ in pairs))
     return best, float(np.sqrt(information + noise**2) / max(information, 1e-12))
 
