@@ -20,7 +20,7 @@ from fusiond.filter.strapdown import Motion
 from fusiond.intake import FASTEST_SPEED, Intake
 from fusiond.messages import VERSION, Event, State, Valid
 from fusiond.queue import FIX_TOLERANCE_S, TOLERANCE_S, EventQueue
-from fusiond_drivers.samples import AidSample, GnssFix, HeadingSample, ImuSample, Sample, Triple
+from fusiond_drivers.samples import AidSample, GnssFix, HeadingSample, ImuSample, PoseSample, Sample, Triple
 
 LONGEST_IMU_GAP_S = 4.0  # after a longer one the attitude is anyone's guess, and the filter starts again
 BATCH_S = 0.045  # the filter takes IMU samples in runs this long, which spreads the cost of each visit
@@ -113,6 +113,8 @@ class FilterLoop:
         t, tolerance = sample.t, TOLERANCE_S
         if isinstance(sample, HeadingSample):
             t -= self.estimator.gnss_latency()
+        elif isinstance(sample, PoseSample):
+            t -= self.estimator.pose_delay()
         elif isinstance(sample, GnssFix):
             t, tolerance = t - self.estimator.gnss_latency(), FIX_TOLERANCE_S
             if sample.utc is not None and sample.utc > EARLIEST_UTC:

@@ -6,8 +6,8 @@ import pytest
 from drives import Drive, fault, streets
 from fusiond.filter.aiding.gnss import sigmas
 from fusiond.filter.aiding.gravity import start_navigating
+from fusiond.filter.alignment.scale_search import ScaleSearch
 from fusiond.filter.core import Core
-from fusiond.filter.robust.aids.scale_search import ScaleSearch
 from fusiond.filter.robust.navigator import layout_for
 from fusiond.filter.rotation import NO_ROTATION, ZERO
 from fusiond_drivers.samples import GnssFix
@@ -274,7 +274,7 @@ def test_a_camera_with_the_wrong_rotation_is_named_and_set_aside():
     drive = Drive(
         "gnss vslam", {"vslam": {"rotation": [1, 0, 0, 0]}}, path=streets(60), faults=[fault("gnss", "outage", 40)]
     )
-    assert "is vslam.rotation right?" in drive.at(50).sensors["vslam"].reason
+    assert "set vslam.rotation to" in drive.at(50).sensors["vslam"].reason
     assert drive.worst(20) < 3
 
 

@@ -46,6 +46,7 @@ class Core:
         self.antenna = ZERO  # the point whose place is measured, about which a new heading turns the vehicle
         self.unlocked: Array | None = None  # if set, a projection onto all that any update may correct
         self.arm_free = False  # whether its lever arm is being learned
+        self.on_map = False  # whether a camera's travel is being fused
         self._phase, self._north = Phase.ATTITUDE, North.UNKNOWN
         self.parked_position = ZERO  # while it does not navigate: where it last was,
         self.parked_sigma = 0.0  # and how far off
@@ -197,17 +198,20 @@ class Core:
             gain, error = gain * weight, error * weight
         self.covariance -= gain.dot(innovation.cross.T)
         self.correct(error)
-        if self.arm_free:
-            self._carry_arm(error)
+        if self.arm_free or self.on_map:
+            self._carry_heading(error)
 
-    def _carry_arm(self, error: Array) -> None:
-        """A wrong heading and an arm that is turned to match put the antenna in one place.
+    def _carry_heading(self, error: Array) -> None:
+        """A wrong heading goes unseen if a free lever arm, or a map about the camera, is turned to match.
 
-        That must stay so for the corrected arm, or each correction would seem to have shown the heading.
+        That must stay so for the corrected arm and map, or each correction would seem to have shown the heading.
         """
-        covariance, yaw, swing = self.covariance, ATTITUDE.stop - 1, np.zeros(self.layout.size)
-        arm = self.layout.slices[Block.LEVER_ARM]
-        swing[arm] = cross(error[arm], self.state.body_to_ned[2])
+        covariance, slices, swing = self.covariance, self.layout.slices, np.zeros(self.layout.size)
+        yaw, arm, anchor = ATTITUDE.stop - 1, slices[Block.LEVER_ARM], slices[Block.MAP_ANCHOR]
+        if self.arm_free:
+            swing[arm] = cross(error[arm], self.state.body_to_ned[2])
+        if self.on_map:
+            swing[anchor] = cross((0.0, 0.0, 1.0), error[anchor] - error[POSITION])
         half = swing[:, None] * (covariance[yaw] + swing * (covariance[yaw, yaw] / 2))
         covariance += half + half.T
 

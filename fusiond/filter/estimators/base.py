@@ -97,6 +97,10 @@ class Estimator(ABC):
     def gnss_latency(self) -> float:
         return self.config.gnss.latency
 
+    def pose_delay(self) -> float:
+        """How much later than its stamp and the configuration say a pose is found to be."""
+        return 0.0
+
     def vision_scale(self) -> float | None:
         return None
 

@@ -6,6 +6,7 @@ from math import inf
 from typing import Any, ClassVar
 
 from fusiond.config import Config, Platform
+from fusiond.filter.alignment.track_fit import Fix
 from fusiond.filter.core import Core
 from fusiond.filter.platforms import Tuning
 from fusiond.filter.robust.culprit import Culprit
@@ -26,6 +27,7 @@ class Scene:
     date: datetime.date | None = None
     leeway: Leeway = field(default_factory=Leeway)
     fix_at: float = -inf  # when a usable fix was last heard
+    fix: Fix | None = None  # the newest that is not in doubt
     moving_at: float = -inf  # when a sensor last saw the vehicle move
     wheel_speed: float = 0.0
     resting: bool = False

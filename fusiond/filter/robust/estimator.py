@@ -8,6 +8,7 @@ from fusiond.filter.estimators.base import Estimator
 from fusiond.filter.phase import North
 from fusiond.filter.robust.aid import SLOW_PERIOD_S
 from fusiond.filter.robust.bank import Bank
+from fusiond.filter.robust.camera_check import CameraCheck
 from fusiond.filter.robust.doubts import doubts
 from fusiond.filter.robust.hypothesis import Hypothesis
 from fusiond.filter.robust.installation import Installation
@@ -17,7 +18,7 @@ from fusiond.filter.solution import Rival
 from fusiond.filter.state import SIZES, Block
 from fusiond.filter.status import Advice, Status
 from fusiond.filter.vibration import ACCEL
-from fusiond_drivers.samples import SENSOR_OF, AidSample, Quaternion, Triple
+from fusiond_drivers.samples import SENSOR_OF, AidSample, PoseSample, Quaternion, Triple
 
 MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
 LEARNED_SHARE = 0.5  # a block is saved once its sigma is under this share of its prior; a warm start has that sigma
@@ -44,12 +45,15 @@ class Robust(Estimator):
         self._watched_at = t
         self._taken_at: dict[str, float] = {}
         self._rivals: list[Rival] = []
+        self._camera: CameraCheck | None = None  # from the first pose
 
     @property
     def leader(self) -> Navigator:
         return self.bank.leader.navigator
 
     def _integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
+        if self._camera:
+            self._camera.feel(self.core, gyro, accel, until, bridged=self._gap_psd is not None)
         self.bank.record(Navigator.integrate, gyro, accel, until)
 
     def _use_noise(self, psd: Array) -> None:
@@ -59,9 +63,17 @@ class Robust(Estimator):
         name = SENSOR_OF[type(sample)]
         if not (aid := self.leader.takers.get(type(sample))):
             self._statuses[name].refuse("is fused on a rover only")
+        elif isinstance(sample, PoseSample) and (reason := self._check_camera(sample)):
+            self.bank.record(Navigator.leave_camera_out, reason)
         elif abs(sample.t - self._taken_at.get(name, -inf)) >= aid.PERIOD_S:
             self._taken_at[name] = sample.t
             self.bank.record(Navigator.fuse, sample, self.date)
+
+    def _check_camera(self, pose: PoseSample) -> str | None:
+        camera = self._camera = self._camera or CameraCheck(self.config.vslam)
+        if found := camera.add(pose, self.leader):
+            self.bank.record(Navigator.align_camera, found, camera.least_scale(self.core))
+        return camera.refusal if pose.tracking else None
 
     def _step(self, dt: float) -> None:
         self.bank.record(Navigator.tick, self.vibration.shake(), dt)
@@ -98,7 +110,7 @@ class Robust(Estimator):
         return list(doubts(self.bank)) if self.cores else []
 
     def advice(self) -> list[Advice]:
-        return list(self.installation.advice(self.leader))
+        return [*self.installation.advice(self.leader), *(self._camera.advice() if self._camera else ())]
 
     def wheel_scale(self) -> float:
         return self.installation.wheel_scale(self.leader) or super().wheel_scale()
@@ -125,6 +137,9 @@ class Robust(Estimator):
 
     def gnss_latency(self) -> float:
         return self.leader.gnss.latency(self.core.state) if self.cores else super().gnss_latency()
+
+    def pose_delay(self) -> float:
+        return self.core.state.scalar(Block.CAMERA_LATENCY) if self.cores else 0.0
 
     def vision_scale(self) -> float | None:
         return exp(self.core.state.scalar(Block.MAP_LOG_SCALE)) if self.leader.vision.scaled else None

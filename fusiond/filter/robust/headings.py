@@ -7,8 +7,8 @@ from math import cos, hypot, pi
 import numpy as np
 
 from fusiond.filter.aiding.gravity import START_VELOCITY_SIGMA
+from fusiond.filter.alignment.course import Course
 from fusiond.filter.phase import North
-from fusiond.filter.robust.aids.course import Course
 from fusiond.filter.robust.aids.wheels import MOUNTING_SIGMA
 from fusiond.filter.robust.culprit import Culprit
 from fusiond.filter.robust.ledger import SLIP_COST, UNPROVED_COST
@@ -48,6 +48,9 @@ def suppose_headings(navigator: Navigator, course: Course, on_wheels: bool) -> l
         turns = [(wrap(bearing - points), axes, prejudice) for points, axes, prejudice in _ways(navigator)]
         sigma = hypot(2 * MOUNTING_SIGMA, course.sigma / abs(course.velocity))
     speed = abs(course.velocity)
+    if course.turn is not None:
+        _, axes, prejudice = min(turns, key=lambda each: abs(wrap(each[0] - (course.turn or 0.0))))
+        turns, sigma = [(course.turn, axes, 0.0)], course.sigma / speed
     level = course.sigma + START_VELOCITY_SIGMA + min(course.span, speed / 2)  # a course is as old as its span
     vague = level, level, core.sigma(Block.VELOCITY, slice(2, 3)) + speed * core.sigma(Block.ATTITUDE, slice(2))
     members = navigator.clones(len(turns))
@@ -58,7 +61,7 @@ def suppose_headings(navigator: Navigator, course: Course, on_wheels: bool) -> l
         )
         member.core.orient(North.SUPPOSED)
         member.scene.body_to_vehicle = axes
-        if axes is None:  # a filter that starts this far off is sure too soon
+        if axes is None and course.turn is None:  # a filter that starts this far off is sure too soon
             member.scene.leeway.forget_slowly(heading=sigma / 2)
         member.prejudice = prejudice + UNPROVED_COST * (core.heading_known and Culprit.GRIP not in navigator.blamed)
         for aid in member.aids:

@@ -12,6 +12,7 @@ import numpy as np
 from fusiond.config import Config, Platform
 from fusiond.filter.aiding import gravity
 from fusiond.filter.aiding.gravity import LOST_ACCELERATION
+from fusiond.filter.alignment.hand_eye import Alignment
 from fusiond.filter.core import Core, Diverged
 from fusiond.filter.phase import North
 from fusiond.filter.platforms import TUNINGS
@@ -115,6 +116,12 @@ class Navigator:
             for aid in self.aids:
                 aid.let_go()
         self.takers[type(sample)].fuse(self.scene, sample)
+
+    def align_camera(self, found: Alignment, least_scale: float) -> None:
+        self.vision.align(self.core, found, least_scale)
+
+    def leave_camera_out(self, reason: str) -> None:
+        self.vision.leave_out(reason)
 
     def tick(self, shake: Shake, dt: float) -> None:
         core, scene = self.core, self.scene

@@ -1,7 +1,7 @@
 """When a search for the heading begins, and when it is proved or given up."""
 
+from fusiond.filter.alignment.course import Course
 from fusiond.filter.phase import North
-from fusiond.filter.robust.aids.course import Course
 from fusiond.filter.robust.contest import Contest
 from fusiond.filter.robust.headings import suppose_headings
 from fusiond.filter.robust.ledger import FAULT_COST
@@ -27,6 +27,14 @@ class HeadingSearch:
                     each.navigator.core.orient(North.PROVEN)
                     each.navigator.prejudice = 0.0
                     each.forget()
+            elif (
+                core.north is North.SUPPOSED
+                and (course := navigator.vision.course(core))
+                and course.turn is not None
+                and course.sigma < LINEAR_TURN / 2 * abs(course.velocity)
+                and contest.headings_differ()
+            ):
+                self._abandon()  # the camera's track has shown what the search has not
             elif core.state.t - scene.moving_at > ABANDON_S and scene.resting:
                 self._abandon()
             elif core.north is North.SUPPOSED and leader.cost > self._first_cost + FAULT_COST and self._course():
@@ -49,7 +57,9 @@ class HeadingSearch:
 
     def _course(self) -> Course | None:
         navigator = self._contest.leader.navigator
-        return navigator.gnss.course() if navigator.scene.under_gnss and not navigator.gnss.position.aside else None
+        if not navigator.scene.under_gnss or navigator.gnss.position.aside:
+            return None
+        return navigator.vision.course(navigator.core) or navigator.gnss.course()
 
     def _abandon(self) -> None:
         core, scene = self._contest.leader.navigator.core, self._contest.leader.navigator.scene

@@ -10,11 +10,12 @@ from fusiond.config import LONGEST_LATENCY_S, Config
 from fusiond.filter.aiding import gnss
 from fusiond.filter.aiding.gnss import HORIZONTAL, UNKNOWN_POSITION_SIGMA, VERTICAL, VERTICAL_RATIO, Sigmas
 from fusiond.filter.aiding.gravity import START_VELOCITY_SIGMA, start_navigating
+from fusiond.filter.alignment.course import SPANS_S, Course, CourseTracker
+from fusiond.filter.alignment.track_fit import Fix
 from fusiond.filter.core import Core
 from fusiond.filter.phase import North
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.robust.aid import THINNED_S, Aid, Scene
-from fusiond.filter.robust.aids.course import SPANS_S, Course, CourseTracker
 from fusiond.filter.robust.aids.fix_error import FixError
 from fusiond.filter.robust.aids.latency import (
     SMOOTHING_JITTER_S,
@@ -46,6 +47,14 @@ def _level_shift(layout: Layout) -> Array:
     """Of the vehicle and its map together, so that vision cannot take it back."""
     along = layout.matrix(2, {Block.POSITION: IDENTITY[:2], Block.MAP_ANCHOR: IDENTITY[:2]})
     return along.T @ along
+
+
+def _unaligned(core: Core) -> Array:
+    """With no heading, the fixes accelerate in other axes than the IMU does, which must not pass for its errors."""
+    kept, slices, down = without_latency(core.layout).copy(), core.layout.slices, core.state.body_to_ned[2]
+    kept[slices[Block.ACCEL_BIAS], slices[Block.ACCEL_BIAS]] = np.outer(down, down)
+    kept[slices[Block.ACCEL_SCALE]] = 0.0
+    return kept
 
 
 class Receiver(Aid):
@@ -139,6 +148,10 @@ class Receiver(Aid):
         if self.course(max(SPANS_S[2], 2 * min(dt, SPANS_S[3]))):  # it takes three fixes to tell travel from a step
             scene.moving_at = fix.t
         self._fuse(core, fix, place, lag)
+        if not self.position.aside:
+            jitter = sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2)
+            slow = hypot(self.sigmas.horizontal, *self._config.lever_arm[:2])
+            scene.fix = Fix(core.state.t - lag, complex(place[0], place[1]), slow, self._error.lasts, jitter)
         for vertical, trust in ((False, self.velocity), (True, self.climb)):
             if trust.status.fused_at == core.state.t and core.north is North.PROVEN:
                 scene.leeway.grade(vertical, trust.echo, dt, self._tuning.accel_noise_range)
@@ -153,6 +166,8 @@ class Receiver(Aid):
             self.velocity.pardon()
         lying = self.position.aside or self.position.failing_since is not None  # wrong on the map, so in height too
         core.unlocked = None if shows_latency(core, fix) else without_latency(core.layout)
+        if not core.heading_known:
+            core.unlocked = _unaligned(core)
         # A float's bias along the track would pass for a latency.
         only_of_place = without_latency(core.layout) if self.sigmas.horizontal > self._error.stated.horizontal else None
         if heights := not 0 <= t - self._heights_at < THINNED_S:  # the vertical errors last the longest

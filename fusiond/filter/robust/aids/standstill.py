@@ -4,8 +4,8 @@ from math import inf
 
 from fusiond.config import Config
 from fusiond.filter.aiding.gravity import zero_rate, zero_velocity
+from fusiond.filter.alignment.course import SLOWEST_SPEED
 from fusiond.filter.robust.aid import Aid, Scene
-from fusiond.filter.robust.aids.course import SLOWEST_SPEED
 from fusiond.filter.robust.culprit import Culprit
 from fusiond.filter.robust.misfit import LARGEST_SIGMAS
 from fusiond.filter.robust.trust import ASSUMPTION_GATE, chi_square_gate

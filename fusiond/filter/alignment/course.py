@@ -18,6 +18,7 @@ class Course(NamedTuple):
     velocity: complex  # north + i east, as it would be now if it has turned with the body
     sigma: float  # m/s
     span: float  # s
+    turn: float | None = None  # rad: how far the estimate's heading must turn, if a camera's track has shown that too
 
 
 class CourseTracker:
