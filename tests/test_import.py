@@ -10,15 +10,17 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from drives import scenario, streets
 from fusiond.filter.rotation import from_euler, inverse, multiply
+from fusiond.storage.source import Source
 from fusiond_tools import attitudes
 from fusiond_tools.cli import main
 from fusiond_tools.dataset import Dataset
 from fusiond_tools.sim import sensors
+from fusiond_tools.trace import Trace
 
 FRD_TO_FLU, NED_TO_ENU = (0.0, 1.0, 0.0, 0.0), (0.0, 0.5**0.5, 0.5**0.5, 0.0)
 ON_ITS_SIDE = from_euler(np.pi / 2, 0, np.pi / 2)  # in base_link
 EPOCH = 1.7e9
-DRIVE = sensors.generate(scenario("gnss mag wheel", imu={"rate": 25}, path=streets(30)[:4])).tables
+DRIVE = sensors.generate(scenario("gnss mag wheel vslam", imu={"rate": 25}, path=streets(30)[:4])).tables
 
 
 def fusionctl(*arguments):
@@ -45,13 +47,13 @@ def ros_messages(store, with_tf):
     def turn(q):
         return vector(np.roll(q, -1), "Quaternion")
 
-    def odometry(t, speed, q):
-        pose = make("geometry_msgs/Pose", vector([0] * 3, "Point"), turn(q))
+    def odometry(t, speed, q, place=(0, 0, 0), child="base_link"):
+        pose = make("geometry_msgs/Pose", vector(place, "Point"), turn(q))
         twist = make("geometry_msgs/Twist", vector([speed, 0, 0]), vector([0] * 3))
         pose, twist = (
             make(f"geometry_msgs/{n}WithCovariance", v, np.zeros(36)) for n, v in (("Pose", pose), ("Twist", twist))
         )
-        return make("nav_msgs/Odometry", header(t, "odom"), "base_link", pose, twist)
+        return make("nav_msgs/Odometry", header(t, "odom"), child, pose, twist)
 
     def joint(parent, child, shift, q):
         step = make("geometry_msgs/Transform", vector(shift), turn(q))
@@ -60,6 +62,7 @@ def ros_messages(store, with_tf):
     to_imu, nine, level = multiply(inverse(ON_ITS_SIDE), FRD_TO_FLU), np.zeros(9), (1, 0, 0, 0)
     if with_tf:
         joints = [joint("base_link", "deck", (0.1, 0, 0.2), level), joint("deck", "imu", (0, 0, 0), ON_ITS_SIDE)]
+        joints.append(joint("base_link", "optical", (0.4, 0, 0.5), multiply(FRD_TO_FLU, (0.5, 0.5, 0.5, 0.5))))
         yield 0, "/tf_static", make("tf2_msgs/TFMessage", [*joints, joint("base_link", "gps", (0.5, 0.3, 1.2), level)])
     for t, *values in DRIVE["imu"]:
         gyro, accel = map(vector, attitudes.rotate(to_imu, np.reshape(values, (2, 3))))
@@ -82,6 +85,10 @@ def ros_messages(store, with_tf):
     for t, speed in DRIVE["wheel"]:
         yield t, "/odom", odometry(t, speed, level)
         yield t, "/rear/odom", odometry(t - 1e6, 2 * speed, level)
+    for t, x, y, z, *q, _ in DRIVE["vslam"]:
+        yield t, "/vins/odometry", odometry(t, 0, q, (x, y, z), "optical")
+        body = make("geometry_msgs/Pose", vector((x, y, z), "Point"), turn(multiply(q, (0.5, 0.5, -0.5, 0.5))))
+        yield t, "/tracked", make("geometry_msgs/PoseStamped", header(t, "map"), body)
     for t, _, _, _, *q in DRIVE["truth"]:
         yield t, "/odometry/filtered", odometry(t, 0, multiply(multiply(NED_TO_ENU, q), FRD_TO_FLU))
 
@@ -105,12 +112,13 @@ def write_bag(folder, form, with_tf=True):
 @pytest.mark.parametrize("form", ["ros1", "sqlite3", "mcap"])
 def test_a_bag_comes_out_in_our_axes_with_its_mounting(form, tmp_path):
     tables, facts = imported(write_bag(tmp_path, form), tmp_path / "out")
-    for name, columns in {"imu": 7, "mag": 4, "wheel": 2, "gnss": 6}.items():
+    for name, columns in {"imu": 7, "mag": 4, "wheel": 2, "gnss": 6, "vslam": 9}.items():
         assert tables[name][:, :columns] == pytest.approx(DRIVE[name][:, :columns], abs=1e-5)
     assert tables["gnss"][:, 7:9] == pytest.approx(np.tile((2, 3), (len(tables["gnss"]), 1)))
     assert attitudes.angle_between(tables["truth"][:, 4:], DRIVE["truth"][:, 4:]).max() < 1e-6
     assert "quality" not in (tmp_path / "out" / "gnss.csv").read_text()
     assert (facts["gnss_lever_arm"], facts["wheel_lever_arm"]) == ([0.4, -0.3, -1.0], [-0.1, 0, 0.2])
+    assert (facts["camera_to_body"], facts["camera_lever_arm"]) == ([0.5] * 4, [0.3, 0, -0.3])
     assert (facts["platform"], str(facts["date"]), facts["losses"]) == ("rover", "2023-11-14", [])
 
 
@@ -123,6 +131,47 @@ def test_without_tf_the_mounting_is_felt_and_flags_choose_among_topics(tmp_path,
     assert fusionctl("import", bag, "--out", tmp_path / "other", "--imu", "/gyro") == 2
     assert "--imu /gyro: the log has /imu" in capsys.readouterr().err
     assert fusionctl("import", bag, "--out", tmp_path / "out") == 2
+
+
+@pytest.mark.parametrize(("topic", "axes"), [("/vins/odometry", [0.5] * 4), ("/tracked", [0, 1, 0, 0])])
+def test_without_tf_a_poses_axes_are_felt(topic, axes, tmp_path):
+    _, facts = imported(write_bag(tmp_path, "ros1", with_tf=False), tmp_path / "out", "--vslam", topic)
+    assert facts["camera_to_body"] == axes
+
+
+@pytest.mark.parametrize("names", ["R,P,Y,Rst", "Roll,Pitch,Yaw,RstCnt"])
+def test_ardupilots_poses_come_with_their_time_their_resets_and_their_mounting(names, tmp_path):
+    lines = [
+        "FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns",
+        "FMT, 129, 31, PARM, QNf, TimeUS,Name,Value",
+        "FMT, 130, 35, IMU, Qffffff, TimeUS,GyrX,GyrY,GyrZ,AccX,AccY,AccZ",
+        f"FMT, 131, 40, VISP, QIffffffB, TimeUS,CTimeMS,PX,PY,PZ,{names}",
+        *(f"PARM, 1, {each}" for each in ("VISO_POS_X, 0.2", "VISO_DELAY_MS, 30")),
+    ]
+    for k in range(100):
+        lines.append(f"IMU, {1_000_000 + 20_000 * k}, 0, 0, 0, 0, 0, -9.8")
+        lines.append(
+            f"VISP, {1_050_000 + 20_000 * k}, {1010 + 20 * k}, {k}, 2, 3, 10, -20, 350, {(255 + k // 60) % 256}"
+        )
+    (tmp_path / "a.log").write_text("\n".join([*lines, ""]))
+    tables, facts = imported(tmp_path / "a.log", tmp_path / "out")
+    assert tables["vslam"][70, :4] == pytest.approx((1.41, 70, 2, 3))
+    assert attitudes.angle_between(tables["vslam"][70, 4:8], from_euler(*np.radians((10, -20, -10)))) < 1e-5
+    assert tables["vslam"][:, 8].tolist() == [0] * 60 + [1] * 40
+    assert (facts["camera_to_body"], facts["camera_lever_arm"]) == ([1, 0, 0, 0], [0.2, 0, 0])
+    assert (facts["camera_latency"], facts["camera_metric"]) == (0.03, True)
+    assert "vslam" not in imported(tmp_path / "a.log", tmp_path / "without", "--vslam", "none")[0]
+
+
+def test_a_real_indoor_flight_navigates_by_its_logged_poses(reference, tmp_path):
+    tables, _ = imported(reference / "logs" / "px4_indoor_vision.ulg", tmp_path / "out")
+    source, poses = Source(tmp_path / "out"), tables["vslam"]
+    trace = Trace(source.items("replaying"), source.loop)
+    rows = trace.between(8, 30)
+    assert trace.valid[rows, 3].all()
+    flown = trace.position[rows] - trace.position[rows][0]
+    seen = attitudes.interpolate(trace.t[rows], poses[:, 0], poses[:, 1:4])
+    assert np.linalg.norm(flown, axis=1) == pytest.approx(np.linalg.norm(seen - seen[0], axis=1), abs=0.15)
 
 
 @pytest.mark.parametrize("form", ["ros1", "mcap"])

@@ -25,6 +25,7 @@ KEY_OF_FACT = {
     "platform": "platform", "date": "date", "imu_rotation": "imu.rotation", "gnss_lever_arm": "gnss.lever_arm",
     "camera_lever_arm": "vslam.lever_arm", "camera_to_body": "vslam.rotation", "wheel_lever_arm": "wheel.lever_arm",
     "gnss_baseline": "gnss.baseline", "gnss_latency": "gnss.latency", "nonholonomic": "nonholonomic",
+    "camera_latency": "vslam.latency", "camera_metric": "vslam.metric",
 }  # fmt: skip
 ROWS_KEPT = 20_000  # spread over a table: enough for medians, and for the courses of three hours
 OTHER_CLOCK_S = 1e6  # no two logs of one run start this far apart

@@ -14,7 +14,7 @@ from fusiond.filter import rotation
 from fusiond.filter.rotation import Array
 from fusiond_tools import attitudes
 from fusiond_tools.importing import bag_files
-from fusiond_tools.importing.frames import Frames, felt_mounting
+from fusiond_tools.importing.frames import Frames, felt_mounting, felt_pose_axes
 from fusiond_tools.importing.log import Choices, Log
 
 MEND = "Record a sensor_msgs/Imu topic, with gravity left in its acceleration, at 25 Hz or more."
@@ -24,7 +24,9 @@ SAME_EPOCH_S = 0.05
 GAUSS_A_TESLA = 1e4
 ENU_TO_NED = (0.0, sqrt(0.5), sqrt(0.5), 0.0)
 ESTIMATED = re.compile("filter|ekf|fused|local_position|global_position/(global|local)")
-NO_WHEEL = re.compile("slam|vio|lio|visual|camera|zed|t265|laser|lidar|gps|gnss|truth")
+NO_WHEEL = re.compile("gps|gnss|truth")
+VISUAL = re.compile("slam|vio|vins|lio|loam|visual|vision|camera|zed|t265|orb|svo|rtabmap|laser|lidar")
+NO_POSE = re.compile("truth|goal|setpoint|initial|target|detect|marker|tag")
 FIX_VELOCITY = re.compile("/(vel|fix_velocity|gps_vel)$")
 
 
@@ -34,6 +36,10 @@ def _xyz(vector: Any) -> tuple[float, float, float]:
 
 def _wxyz(q: Any) -> tuple[float, float, float, float]:
     return q.w, q.x, q.y, q.z
+
+
+def _pose(pose: Any) -> tuple[float, ...]:
+    return *_xyz(pose.position), *_wxyz(pose.orientation)
 
 
 def _fix(message: Any) -> tuple[float, ...]:
@@ -47,7 +53,9 @@ ROW_OF: dict[str, Callable[[Any], tuple[float, ...]]] = {
     "NavSatFix": _fix,
     "MagneticField": lambda m: _xyz(m.magnetic_field),
     "FluidPressure": lambda m: (m.fluid_pressure,),
-    "Odometry": lambda m: (m.twist.twist.linear.x, *_wxyz(m.pose.pose.orientation)),
+    "Odometry": lambda m: (m.twist.twist.linear.x, *_pose(m.pose.pose)),
+    "PoseStamped": lambda m: _pose(m.pose),
+    "PoseWithCovarianceStamped": lambda m: _pose(m.pose.pose),
     "TwistStamped": lambda m: _xyz(m.twist.linear),
     "TwistWithCovarianceStamped": lambda m: _xyz(m.twist.twist.linear),
 }
@@ -58,6 +66,7 @@ class _Topic:
     kind: str
     frame: str
     width: int
+    child: str = ""  # the frame whose pose it gives, where the message says
     values: "array[float]" = field(default_factory=lambda: array("d"))
 
     @property
@@ -78,7 +87,7 @@ class _Bag:
                 continue
             row, header = ROW_OF[kind](message), message.header
             if name not in self.topics:
-                self.topics[name] = _Topic(kind, header.frame_id, len(row) + 2)
+                self.topics[name] = _Topic(kind, header.frame_id, len(row) + 2, getattr(message, "child_frame_id", ""))
             self.topics[name].values.extend((header.stamp.sec + header.stamp.nanosec * 1e-9, t, *row))
 
     def _wanted(self, topic: str, kind: str) -> bool:
@@ -137,9 +146,27 @@ class _Bag:
         self.log.tables["imu"] = [t, *gyro.T, *accel.T]
         return mounting
 
+    def poses(self, imu_place: Array) -> None:
+        """ROS has no counter of resets, so the filter has to find a new map itself."""
+        topic = self.choose(
+            "vslam",
+            "Odometry PoseStamped PoseWithCovarianceStamped",
+            lambda name: VISUAL.search(name) and not (NO_POSE.search(name) or ESTIMATED.search(name)),
+        )
+        if not topic:
+            return
+        t, poses = self.times(topic), topic.rows[:, -7:]
+        if not (mounting := self.frames.mounting(topic.child)):
+            mounting = felt_pose_axes(t, poses[:, 3:], self.log.tables["imu"]), imu_place
+            turn = rotation.in_degrees(rotation.from_matrix(mounting[0]))
+            self.log.notes.append(
+                f"vslam: no TF ties the poses to base_link; going by their turns, their rotation is {turn}"
+            )
+        self.log.set_poses(t, poses, 0 * t, rotation.from_matrix(mounting[0]), mounting[1] - imu_place)
+
     def reference(self) -> None:
         if odometry := self.choose("reference", "Odometry", ESTIMATED.search):
-            attitude = np.column_stack(rotation.in_ros_axes(tuple(odometry.rows[:, 3:].T)))
+            attitude = np.column_stack(rotation.in_ros_axes(tuple(odometry.rows[:, -4:].T)))
             fixes = self.choose("place", "NavSatFix", ESTIMATED.search)
             places = np.column_stack((self.times(fixes), fixes.rows[:, 3:6])) if fixes else None
             self.log.set_reference("the robot's own estimate", self.times(odometry), attitude, places)
@@ -151,7 +178,9 @@ def read(path: Path, choices: Choices) -> Log:
     log.facts["platform"] = "uav" if any("mavros" in name for name in bag.topics) else "rover"
     if imu := bag.choose("imu", "Imu"):
         bag.set_clock(imu)
-    if wheel := bag.choose("wheel", "Odometry", lambda name: not (ESTIMATED.search(name) or NO_WHEEL.search(name))):
+    if wheel := bag.choose(
+        "wheel", "Odometry", lambda name: not (ESTIMATED.search(name) or VISUAL.search(name) or NO_WHEEL.search(name))
+    ):
         log.tables["wheel"] = [bag.times(wheel), wheel.rows[:, 2]]
     if fixes := bag.choose("gnss", "NavSatFix", lambda name: not ESTIMATED.search(name)):
         bag.fixes(fixes)
@@ -167,5 +196,6 @@ def read(path: Path, choices: Choices) -> Log:
         log.tables["mag"] = [bag.times(mag), *(field_turn @ mag.rows[:, 2:].T * (GAUSS_A_TESLA if in_tesla else 1.0))]
     if baro := bag.choose("baro", "FluidPressure", lambda name: "diff" not in name):
         log.tables["baro"] = [bag.times(baro), baro.rows[:, 2]]
+    bag.poses(place)
     bag.reference()
     return log

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pymavlink import DFReader
 
-from fusiond.filter.rotation import Array
+from fusiond.filter.rotation import NO_ROTATION, Array
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import displaced, metres_between
 from fusiond_tools.importing.log import Choices, Log, gga_quality
@@ -27,6 +27,7 @@ FIELDS = {
     "GPA": "HAcc VAcc",
     "UBX3": "hAcc vAcc",
     "WENC": "Dist0 Dist1",
+    "VISP": "CTimeMS PX PY PZ R/Roll P/Pitch Y/Yaw Rst/RstCnt/ResetCnt",  # its fields have been renamed
     "POS": "Lat Lng Alt",
     **dict.fromkeys(ESTIMATES, "Roll Pitch Yaw PN PE PD"),
 }
@@ -55,6 +56,12 @@ def _seconds(message: Any) -> float:
     return float(getattr(message, "T" if hasattr(message, "Week") else "TimeMS", nan)) * 1e-3
 
 
+def _field(message: Any, names: str) -> float:
+    name, _, older = names.partition("/")
+    value: float = getattr(message, name, nan)
+    return _field(message, older) if older and value != value else value
+
+
 class _Contents:
     def __init__(self, path: Path) -> None:
         self.firmware, self.skipped = "", 0
@@ -79,7 +86,7 @@ class _Contents:
         name, instance = NUMBERED.get(name, (name, 0))
         if name in FIELDS:
             instance = getattr(message, "C" if name in ESTIMATES else "Instance" if name == "UBX3" else "I", instance)
-            row = [getattr(message, field, nan) for field in FIELDS[name].split()]
+            row = [_field(message, field) for field in FIELDS[name].split()]
             if name == "GPS" and hasattr(message, "Week"):
                 row[-2:] = message.Week, getattr(message, "TimeMS", nan)
             self._values[name, instance].extend((_seconds(message), *row))
@@ -116,6 +123,17 @@ def _fixes(log: Log, contents: _Contents, instance: str) -> None:
     ]
 
 
+def _poses(log: Log, contents: _Contents) -> None:
+    """They are the body's own attitude, at the camera's place."""
+    rows, get = contents.rows("VISP"), contents.parameters.get
+    logged, sampled = rows[:, 0], rows[:, 1] / 1000
+    attitude = attitudes.from_euler(*np.radians(rows[:, 5:8]).T)
+    arm = [get(f"VISO_POS_{axis}", 0.0) - get(f"INS_POS1_{axis}", 0.0) for axis in "XYZ"]
+    t = np.where(abs(sampled - logged) < 1, sampled, logged)
+    log.set_poses(t, np.column_stack((rows[:, 2:5], attitude)), np.nan_to_num(rows[:, 8]), NO_ROTATION, arm)
+    log.facts |= {"camera_metric": True, "camera_latency": get("VISO_DELAY_MS", 0.0) / 1000}
+
+
 def _reference(log: Log, contents: _Contents, name: str) -> None:
     rows, get = contents.rows(name), contents.parameters.get
     trim = get("AHRS_TRIM_X", 0.0), get("AHRS_TRIM_Y", 0.0), 0.0  # the angles have it taken out, and the IMU has not
@@ -149,6 +167,8 @@ def read(path: Path, choices: Choices) -> Log:
         t, *sides = contents.rows("WENC").T
         distance = np.mean([each for each in sides if each.any()] or sides, axis=0)
         log.tables["wheel"] = [(t[1:] + t[:-1]) / 2, np.diff(distance) / np.diff(t)]
+    if log.choose("vslam", contents.instances("VISP"), choices):
+        _poses(log, contents)
     if estimate := log.choose("reference", [name for name in ESTIMATES if "0" in contents.instances(name)], choices):
         _reference(log, contents, estimate)
     if contents.skipped:

@@ -24,7 +24,7 @@ READER_OF_START = {
     b"#ROSBAG V2.0": "bag",
     b"SQLite format 3": "bag",
 }
-CHOSEN = ("imu", "gnss", "mag", "baro", "wheel", "reference")
+CHOSEN = ("imu", "gnss", "mag", "baro", "wheel", "vslam", "reference")
 
 
 def add_choices(parser: argparse.ArgumentParser) -> None:

@@ -1,13 +1,16 @@
 """Where a ROS robot's sensors are mounted: by TF, or failing that, by what the IMU felt."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fusiond.filter import rotation
 from fusiond.filter.rotation import IDENTITY, Array
+from fusiond_tools import attitudes
 
 FLU_TO_FRD = np.diag((1.0, -1.0, -1.0))
+OPTICAL_TO_FRD = IDENTITY[[2, 0, 1]]
 BASES = ("base_link", "base_footprint")
 SMOOTHING_S = 1.0  # over this long, a wheel's or a receiver's change of speed stands above its noise
 
@@ -55,3 +58,12 @@ def felt_mounting(t: Array, gyro: Array, accel: Array, speeds: Array | None) -> 
     speed = np.interp(edges, speeds[:, 0], speeds[:, 1])
     expected = np.column_stack((np.diff(speed), turned[:, 0] * (speed[1:] + speed[:-1]) / 2))
     return max(ways, key=lambda way: float(np.sum(felt @ way[:2].T * expected)))
+
+
+def felt_pose_axes(t: Array, attitude: Array, imu: Sequence[np.ndarray]) -> Array:
+    """Of a body's axes and a camera's, those in which the poses turn as the gyro does."""
+    step = max(len(t) // max(int(np.ptp(t) / SMOOTHING_S), 1), 1)
+    t, attitude = t[::step], attitude[::step]
+    seen = attitudes.to_rotvec(attitudes.multiply(attitudes.inverse(attitude[:-1]), attitude[1:]))
+    felt = np.diff([np.interp(t, imu[0], np.cumsum(axis * np.gradient(imu[0]))) for axis in imu[1:4]]).T
+    return max((FLU_TO_FRD, OPTICAL_TO_FRD), key=lambda axes: float(np.nansum(seen @ axes.T * felt)))

@@ -11,9 +11,10 @@ import yaml
 
 from fusiond.errors import InputError
 from fusiond.files import write_whole
-from fusiond.filter.rotation import Array
+from fusiond.filter.rotation import Array, Vector
 from fusiond.storage.folder import FACTS
 from fusiond.storage.header import COLUMNS
+from fusiond_drivers.samples import Quaternion
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import ROWS_AT_ONCE, metres_between, new_folder, write_table
 
@@ -52,6 +53,19 @@ class Log:
     def set_date(self, utc: float) -> None:
         if 1e9 < utc < 4e9:  # from 2001 on: a clock that was never set counts from 1970
             self.facts["date"] = datetime.datetime.fromtimestamp(utc, datetime.UTC).date()
+
+    def set_poses(self, t: Array, poses: Array, resets: np.ndarray, turn: Quaternion, lever_arm: Vector) -> None:
+        """`poses` has rows of a position and a quaternion. Each change in `resets` begins a new map."""
+        known = np.isfinite(poses).all(axis=1) & (abs(np.linalg.norm(poses[:, 3:], axis=1) - 1) < 0.1)
+        if not known.any():
+            self.notes.append("vslam: the poses have no position or no attitude, and are left out")
+            return
+        maps = np.cumsum(np.diff(resets, prepend=resets[:1]) != 0)
+        self.tables["vslam"] = [t[known], *poses[known].T, maps[known]]
+        self.facts["camera_to_body"] = (np.round(turn, 6) + 0.0).tolist()
+        self.facts["camera_lever_arm"] = (np.round(lever_arm, 3) + 0.0).tolist()
+        if not known.all():
+            self.notes.append(f"vslam: {np.sum(~known)} poses are marked as not known, and are left out")
 
     def set_reference(self, whose: str, t: Array, attitude: Array, places: Array | None) -> None:
         """`places` has rows of time, latitude, longitude and altitude."""

@@ -8,14 +8,14 @@ import numpy as np
 from pyulog import ULog
 
 from fusiond.filter.earth import pressure_at
-from fusiond.filter.rotation import Array
+from fusiond.filter.rotation import NO_ROTATION, Array
 from fusiond_tools.importing.log import Choices, Log, gga_quality
 
 Topic = dict[str, np.ndarray]
 
 TOPICS = [
     "sensor_combined", "vehicle_gps_position", "sensor_gps", "vehicle_magnetometer", "vehicle_air_data",
-    "vehicle_attitude", "vehicle_global_position", "sensor_selection",
+    "vehicle_attitude", "vehicle_global_position", "sensor_selection", "vehicle_visual_odometry",
 ]  # fmt: skip
 MEND = "Set SDLOG_PROFILE to include the default set, which logs sensor_combined at full rate."
 ROVER, BOAT = 10, 11  # of MAV_TYPE
@@ -80,6 +80,16 @@ def _inertial(log: Log, topic: Topic) -> None:
         log.tables["baro"] = [t, np.array([pressure_at(min(each, 4e4)) for each in height.tolist()])]
 
 
+def _poses(log: Log, topic: Topic, parameters: dict[str, float]) -> None:
+    """They are the body's own attitude, at the camera's place. A new frame is a new map, as a reset is."""
+    position = _axes(topic, "position") if "position[0]" in topic else [topic[axis] for axis in "xyz"]
+    t = _seconds(topic)
+    resets = topic.get("reset_counter", 0 * t) + 256.0 * topic.get("pose_frame", topic.get("local_frame", 0))
+    arm = [parameters.get(f"EKF2_EV_POS_{axis}", 0.0) - parameters.get(f"EKF2_IMU_POS_{axis}", 0.0) for axis in "XYZ"]
+    log.set_poses(t, np.column_stack((*position, *_axes(topic, "q", 4))), resets, NO_ROTATION, arm)
+    log.facts |= {"camera_metric": True, "camera_latency": round(parameters.get("EKF2_EV_DELAY", 0.0) / 1000, 3)}
+
+
 def read(path: Path, choices: Choices) -> Log:
     with redirect_stdout(io.StringIO()):
         ulog = ULog(str(path), TOPICS)
@@ -100,6 +110,8 @@ def read(path: Path, choices: Choices) -> Log:
         log.tables["mag"] = [_seconds(topic), *_axes(topic, "magnetometer_ga")]
     if topic := instance("baro", "vehicle_air_data"):
         log.tables["baro"] = [_seconds(topic), topic["baro_pressure_pa"]]
+    if topic := instance("vslam", "vehicle_visual_odometry"):
+        _poses(log, topic, ulog.initial_parameters)
     if topic := instance("reference", "vehicle_attitude"):
         place = instance("place", "vehicle_global_position")
         places = np.column_stack((_seconds(place), *_place(place))) if place else None
