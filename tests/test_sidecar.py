@@ -1,79 +1,48 @@
-"""The sidecar without a real engine. The fake ORB-SLAM2 does what that binding's source says it does."""
+"""The sidecar without a real engine."""
 
-import enum
 import json
+import re
+import shutil
 import subprocess
 import sys
 import time
-import types
+from contextlib import closing
+from functools import partial
+from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 import zmq
 
+import fake_orbslam2 as fake
 import scene
 from fusiond.client import Health
 from fusiond.errors import InputError
 from fusiond.filter.rotation import from_euler, to_matrix
 from fusiond_tools.orbslam import checks, frames, trajectory
-from fusiond_tools.orbslam.engines import OrbSlam2
 from fusiond_tools.orbslam.tracker import Tracker
+from fusiond_tools.orbslam.worker import Worker
 from live import rig
 
-TrackingState = enum.Enum(
-    "TrackingState", {"SYSTEM_NOT_READY": -1, "NO_IMAGES_YET": 0, "NOT_INITIALIZED": 1, "OK": 2, "LOST": 3}
-)
 TURNED = from_euler(0.1, 2.9, -0.3)
-SEEN, BLANK, UNKNOWN_PLACE = (np.full((4, 4), value, np.uint8) for value in (200, 0, 100))
-
-
-class FakeSystem:
-    """It needs two frames to start, wipes a young map on a loss, and otherwise stays lost until it sees its map."""
-
-    def __init__(self, vocabulary, settings, sensor):
-        self.state, self.history, self.wipe = TrackingState.SYSTEM_NOT_READY, [], False
-
-    def set_use_viewer(self, use):
-        assert not use
-
-    def initialize(self):
-        self.state = TrackingState.NO_IMAGES_YET
-        return True
-
-    def process_image_mono(self, image, t):
-        if self.wipe:
-            self.state, self.history, self.wipe = TrackingState.NO_IMAGES_YET, [], False
-        was = self.state
-        if was is TrackingState.NO_IMAGES_YET or (was is TrackingState.NOT_INITIALIZED and not image.any()):
-            self.state = TrackingState.NOT_INITIALIZED
-        elif not image.any() or (was is TrackingState.LOST and image is UNKNOWN_PLACE):
-            self.state, self.wipe = TrackingState.LOST, len(self.history) <= 5
-            self.history.append(self.history[-1])
-        else:
-            self.state = TrackingState.OK
-            self.history.append((t, *np.column_stack((to_matrix(TURNED), (t, 2, 3))).ravel()))
-        return TrackingState.OK in (was, self.state)  # the frame that loses tracking still has a pose
-
-    def get_tracking_state(self):
-        return self.state
-
-    def get_trajectory_points(self):
-        return list(self.history)
-
-    def reset(self):
-        self.wipe = True
+SEEN, BLANK, UNKNOWN_PLACE, POISON, NO_PARALLAX = (
+    np.full((4, 4), value, np.uint8) for value in (200, fake.BLANK, fake.UNKNOWN_PLACE, fake.POISON, fake.NO_PARALLAX)
+)
 
 
 @pytest.fixture
-def track(monkeypatch):
-    monkeypatch.setitem(
-        sys.modules, "orbslam2", types.SimpleNamespace(System=FakeSystem, Sensor=types.SimpleNamespace(MONOCULAR=0))
-    )
+def binding(monkeypatch, tmp_path):
+    shutil.copy(fake.__file__, tmp_path / "orbslam2.py")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
 
-    def run(images):
-        tracker = Tracker(OrbSlam2("vocabulary", "settings"), reset_after=5)
-        return [tracker.track(image, 100.0 + k) for k, image in enumerate(images)]
+
+@pytest.fixture
+def track(binding):
+    def run(images, life=3000):
+        start = partial(Worker, "orbslam2", "vocabulary", "settings")
+        with closing(Tracker(start, reset_after=5, life=life, real_time=False)) as tracker:
+            return [tracker.track(image, 100.0 + k) for k, image in enumerate(images)]
 
     return run
 
@@ -86,8 +55,8 @@ def maps(poses):
 def test_a_pose_is_sent_only_while_tracking_and_a_relocalised_map_keeps_its_number(track):
     poses = track([SEEN] * 8 + [BLANK] * 2 + [SEEN])
     assert maps(poses) == "-0000000--0"
-    assert (poses[-1].t, poses[-1].position, poses[8].position) == (110, (10, 2, 3), None)
-    assert abs(np.dot(poses[-1].attitude, TURNED)) == pytest.approx(1)
+    assert (poses[-1].t, poses[-1].position, poses[8].position) == (110, (10, 2, 9), None)
+    assert to_matrix(poses[-1].attitude) == pytest.approx(np.array(fake.ROTATION))
 
 
 def test_a_young_map_that_the_engine_wipes_gets_a_new_number(track):
@@ -98,9 +67,67 @@ def test_an_engine_that_stays_lost_is_reset(track):
     assert maps(track([SEEN] * 8 + [BLANK] + [UNKNOWN_PLACE] * 9)) == "-0000000--------11"
 
 
+def test_a_map_that_follows_a_relocalisation_and_a_reset_is_sound(track):
+    poses = track([SEEN] * 40 + [BLANK] + [SEEN] * 2 + [BLANK] + [UNKNOWN_PLACE] * 30)
+    assert maps(poses).endswith("-" + "1" * 23)
+
+
+def test_an_old_engine_is_replaced_with_no_pose_lost_so_its_history_stays_short(track):
+    poses = track([SEEN] * 70, life=20)
+    assert re.fullmatch("-0+1+2+3+", maps(poses))
+    assert max(pose.position[2] for pose in poses[1:]) <= 21
+
+
+def test_at_rest_an_old_engine_serves_a_while_longer_but_not_for_ever(track):
+    assert maps(track([SEEN] * 15 + [NO_PARALLAX] * 25 + [SEEN], life=20)) == "-" + "0" * 30 + "-" * 9 + "1"
+
+
+def test_an_engine_that_crashes_is_replaced(track):
+    assert maps(track([SEEN] * 4 + [POISON] + [SEEN] * 3)) == "-000--11"
+
+
 def test_a_missing_binding_is_explained():
-    with pytest.raises(InputError, match="cannot import orbslam2"):
-        OrbSlam2("vocabulary", "settings")
+    with (
+        closing(Worker("orbslam2", "vocabulary", "settings")) as worker,
+        pytest.raises(InputError, match="cannot import orbslam2"),
+    ):
+        worker.loaded(wait=True)
+
+
+def test_it_stops_without_waiting_for_the_vocabulary_and_leaves_no_engine(binding, monkeypatch, tmp_path):
+    monkeypatch.setenv("FAKE_LOADING_S", "600")
+    scene.write_vocabulary(tmp_path / "words", 2, 2)
+    (tmp_path / "camera").write_text(scene.SETTINGS.replace("Camera1", "Camera"))
+    flags = ["--images=.", "--vocabulary=words", "--settings=camera", "--endpoint=ipc://poses"]
+    command = [sys.executable, "-m", "fusiond_tools", "orbslam", *flags]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as sidecar:
+        engine = int(sidecar.stdout.readline().split()[-1])
+        sidecar.terminate()
+        assert sidecar.wait(60) == 0
+    assert not Path(f"/proc/{engine}").exists()
+
+
+def test_settings_that_state_no_size_are_judged_by_their_centre(tmp_path):
+    lines = [
+        line for line in scene.SETTINGS.replace("Camera1", "Camera").splitlines() if not re.search("width|height", line)
+    ]
+    (tmp_path / "camera").write_text("\n".join(lines))
+    lens = checks.check_settings(tmp_path / "camera", "orbslam2")
+    checks.check_frame(np.zeros((480, 640)), lens, "camera")
+    with pytest.raises(InputError, match=r"the frames are 1241x376, but .* for about 6\d\dx4\d\d"):
+        checks.check_frame(np.zeros((376, 1241)), lens, "camera")
+
+
+@pytest.mark.parametrize("share", [0.02, 0.5, 0.97])
+@pytest.mark.parametrize("at_a_line", [True, False])
+def test_a_cut_vocabulary_is_named(share, at_a_line, tmp_path):
+    scene.write_vocabulary(tmp_path / "whole", 4, 4)
+    checks.check_vocabulary(tmp_path / "whole")
+    text = (tmp_path / "whole").read_text()
+    text = text[: int(share * len(text))]
+    (tmp_path / "cut").write_text(text.rpartition("\n")[0] if at_a_line else text)
+    with pytest.raises(InputError, match="cut short"):
+        checks.check_vocabulary(tmp_path / "cut")
 
 
 @pytest.mark.parametrize(
@@ -114,7 +141,7 @@ def test_a_missing_binding_is_explained():
 )
 def test_bad_settings_are_caught_before_the_engine_sees_them(old, new, words, tmp_path):
     (tmp_path / "good").write_text(scene.SETTINGS)
-    assert checks.check_settings(tmp_path / "good", "orbslam3") == (640, 480)
+    assert checks.check_settings(tmp_path / "good", "orbslam3").size == (640, 480)
     (tmp_path / "bad").write_text(scene.SETTINGS.replace(old, new))
     with pytest.raises(InputError, match=words):
         checks.check_settings(tmp_path / "bad", "orbslam3")

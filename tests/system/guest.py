@@ -53,7 +53,8 @@ def disk(path):
     subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", wheels, ROOT], check=True)
     (wheel,) = wheels.iterdir()
     subprocess.run(
-        [*pip, "download", "--python-version=3.11", "--only-binary=:all:", "--dest", wheels, wheel], check=True
+        [*pip, "download", "--python-version=3.11", "--only-binary=:all:", "--dest", wheels, f"{wheel}[camera]"],
+        check=True,
     )
     install = "cd /home/pilot && python3 -m venv env && env/bin/pip -q install --no-index -f /var/tmp/wheels fusiond"
     subprocess.run(

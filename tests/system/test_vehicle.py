@@ -1,13 +1,17 @@
 """A vehicle's life, in order, on one booted machine: install, use, faults, a reboot, an upgrade and the removal."""
 
 import json
+import re
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
 from guest import Guest
 
+import fake_orbslam2
+import scene
 from fusiond import messages
 from fusiond_drivers.gnss import rtcm
 from fusiond_tools.dataset import metres_between
@@ -194,6 +198,32 @@ def test_the_service_fuses_a_real_drive_with_no_restart(guest, reference):
     assert unit(guest, "NRestarts") == "0"
     journal = guest.run(f"journalctl _PID={unit(guest, 'MainPID')}")
     assert "reset: filter" not in journal.split("MTK", 1)[1]  # before its receiver connects, the adapters were swapped
+
+
+def test_the_sidecars_unit_reads_a_camera_feeds_the_daemon_and_stops_while_its_engine_loads(guest, tmp_path):
+    """The camera is the kernel's own test device, and the engine the fake."""
+    scene.write_vocabulary(tmp_path / "words", 2, 2)
+    lens = re.sub("Camera.(width|height).*", "", scene.SETTINGS.replace("Camera1", "Camera"))
+    for path, text in {
+        "/etc/fusiond/ORBvoc.txt": (tmp_path / "words").read_text(),
+        "/etc/fusiond/camera.yaml": re.sub("cy:.*", "cy: 180.0", lens),
+        "/opt/fusiond/lib/python3.11/site-packages/orbslam2.py": Path(fake_orbslam2.__file__).read_text(),
+    }.items():
+        guest.run(f"cat > {path} <<'END'\n{text}\nEND")
+    guest.run("/opt/fusiond/bin/python -m pip -q install --no-index -f /var/tmp/wheels opencv-python-headless")
+    guest.run("echo 'vslam: {endpoint: \"tcp://127.0.0.1:5601\"}' >> /etc/fusiond/fusiond.yaml")
+    guest.run("modprobe vivid && udevadm settle && systemctl restart fusiond && systemctl enable --now fusiond-orbslam")
+    guest.until("journalctl -u fusiond-orbslam | tee /dev/stderr | grep 'slam: tracking'", seconds=240)
+    guest.until("systemctl is-active fusiond")
+    first = health(guest)["sensors"]["vslam"]["received"]
+    time.sleep(5)
+    assert health(guest)["sensors"]["vslam"]["received"] > first
+    assert guest.run("systemctl show --value -p NRestarts fusiond-orbslam").strip() == "0"
+    guest.run("echo FAKE_LOADING_S=600 > /etc/fusiond/orbslam.env && systemctl restart fusiond-orbslam")
+    guest.until("test $(journalctl -u fusiond-orbslam | grep -c 'Loading ORB') = 2")
+    guest.run("systemctl stop fusiond-orbslam")
+    assert guest.run("systemctl show --value -p Result fusiond-orbslam").strip() == "success"
+    guest.run("cd /etc/fusiond && rm ORBvoc.txt camera.yaml orbslam.env")
 
 
 def test_undoing_it_leaves_only_the_configuration_and_the_recordings(guest):

@@ -1,8 +1,8 @@
 import argparse
-import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing, suppress
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,8 +12,9 @@ from fusiond_drivers import streams
 from fusiond_drivers.streams import PoseMessage
 from fusiond_tools.options import POSE_ENDPOINT, positive, stop_on_sigterm
 from fusiond_tools.orbslam import checks, trajectory
-from fusiond_tools.orbslam.engines import ENGINES
+from fusiond_tools.orbslam.engines import ENGINES, LIVES
 from fusiond_tools.orbslam.tracker import Tracker, first_map_number
+from fusiond_tools.orbslam.worker import Worker
 from fusiond_tools.sim.publishers import bind
 
 JOIN_S = 0.5  # for subscribers to connect, since ZeroMQ keeps nothing for them
@@ -51,13 +52,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="lost for this long, start a new map (default: %(default)s)",
     )
     parser.add_argument(
+        "--renew-after",
+        type=positive,
+        metavar="FRAMES",
+        help="then a fresh engine takes over, which bounds the time a frame and the memory (default: "
+        + ", ".join(f"{life} for {name}" for name, life in LIVES.items())
+        + ")",
+    )
+    parser.add_argument(
         "--every-frame",
         action="store_true",
         help="track each stored frame, however long it takes, on the file's own clock",
     )
 
 
-def _play(poses: list[PoseMessage]) -> Iterator[PoseMessage]:
+def _play(poses: list[PoseMessage]) -> Generator[PoseMessage, None, None]:
     zero, number = time.monotonic() - poses[0].t, first_map_number()
     for pose in poses:
         pose.t, pose.map = zero + pose.t, number
@@ -65,30 +74,29 @@ def _play(poses: list[PoseMessage]) -> Iterator[PoseMessage]:
         yield pose
 
 
-def _track(options: argparse.Namespace) -> Iterator[PoseMessage]:
+def _track(options: argparse.Namespace) -> Generator[PoseMessage, None, None]:
     from fusiond_tools.orbslam import frames
 
     if not (options.vocabulary and options.settings):
         raise InputError("an engine needs --vocabulary and --settings")
     if options.engine == "auto":
-        options.engine = "orbslam2" if "orbslam2" in sys.modules or find_spec("orbslam2") else "orbslam3"
-    size = checks.check_settings(options.settings, options.engine)
+        options.engine = "orbslam2" if find_spec("orbslam2") else "orbslam3"
+    lens = checks.check_settings(options.settings, options.engine)
     checks.check_vocabulary(options.vocabulary)
     if options.camera:
-        source = frames.from_camera(options.camera, size)
+        source = frames.from_camera(options.camera, lens.size)
     elif not (path := options.video or options.images).exists() or path.is_dir() != bool(options.images):
         raise InputError(f"{path}: no such {'folder' if options.images else 'file'}")
     else:
         source = (frames.from_video if options.video else frames.from_folder)(
             path, options.fps, not options.every_frame
         )
-    with closing(ENGINES[options.engine](options.vocabulary, options.settings)) as engine:
-        tracker = Tracker(engine, options.reset_after)
+    start = partial(Worker, options.engine, options.vocabulary, options.settings)
+    life = int(options.renew_after or LIVES[options.engine])
+    with closing(Tracker(start, options.reset_after, life, bool(options.camera) or not options.every_frame)) as tracker:
+        tracker.await_engine()
         for t, image in source:
-            if size and image.shape[::-1] != size:
-                raise InputError(
-                    f"the frames are {image.shape[1]}x{image.shape[0]}, but {options.settings} is for {size[0]}x{size[1]}"
-                )
+            checks.check_frame(image, lens, options.settings)
             if pose := tracker.track(image, t):
                 yield pose
 
@@ -100,7 +108,7 @@ def run(options: argparse.Namespace) -> int:
     own_clock = options.every_frame and (options.video or options.images)
     socket = bind(options.endpoint)
     try:
-        with suppress(KeyboardInterrupt):
+        with suppress(KeyboardInterrupt), closing(poses):
             time.sleep(JOIN_S)
             for pose in poses:
                 pose.sent = pose.t if own_clock else time.monotonic()

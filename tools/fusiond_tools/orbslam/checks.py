@@ -3,6 +3,9 @@
 import re
 from itertools import islice
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
 
 from fusiond.errors import InputError
 from fusiond.files import LONGEST_TEXT
@@ -29,6 +32,7 @@ _VIEWER = (
 _LENS = {"PinHole": ("k1", "k2", "p1", "p2"), "KannalaBrandt8": ("k1", "k2", "k3", "k4"), "Rectified": ()}
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 NODE_FIELDS = 35  # parent, leaf flag, 32 descriptor bytes, weight
+OFF_CENTRE = 0.1  # of the image: a lens's axis lies nearer to its middle than this
 MOST_BRANCHES, MOST_LEVELS = 20, 10
 
 
@@ -47,8 +51,23 @@ def _read_settings(path: Path) -> dict[str, str]:
     }
 
 
-def check_settings(path: Path, engine: str) -> tuple[int, int] | None:
-    """The image's width and height, where the file gives them."""
+class Lens(NamedTuple):
+    size: tuple[int, int] | None  # the image's width and height, where the file gives them
+    centre: tuple[float, float]
+
+
+def check_frame(image: np.ndarray, lens: Lens, path: Path) -> None:
+    size = width, height = image.shape[::-1]
+    if lens.size and lens.size != size:
+        raise InputError(f"the frames are {width}x{height}, but {path} is for {lens.size[0]}x{lens.size[1]}")
+    if not lens.size and any(abs(at / whole - 0.5) > OFF_CENTRE for at, whole in zip(lens.centre, size, strict=True)):
+        raise InputError(
+            f"the frames are {width}x{height}, but by its cx and cy, {path} is for about "
+            f"{2 * lens.centre[0]:.0f}x{2 * lens.centre[1]:.0f}; if it is right, state Camera.width and Camera.height in it"
+        )
+
+
+def check_settings(path: Path, engine: str) -> Lens:
     values, strict = _read_settings(path), engine == "orbslam3"
     camera = "Camera1" if strict and "File.version" in values else "Camera"
     lens = values.get("Camera.type") if strict else "PinHole"
@@ -70,13 +89,28 @@ def check_settings(path: Path, engine: str) -> tuple[int, int] | None:
         if strict and whole != (kind is int) and (camera == "Camera1" or not key.startswith("Viewer")):
             raise InputError(f"{path}: write {key} as {kind(float(value))}; ORB-SLAM3 minds the decimal point")
     width, height = values.get("Camera.width", ""), values.get("Camera.height", "")
-    return (int(width), int(height)) if width.isdigit() and height.isdigit() else None
+    size = (int(width), int(height)) if width.isdigit() and height.isdigit() else None
+    return Lens(size, (float(values[f"{camera}.cx"]), float(values[f"{camera}.cy"])))
+
+
+def _whole(stream: BinaryIO) -> bool:
+    """Whether every branch of the tree has children, and the last line all its fields. The engines read a cut one."""
+    childless, last = {b"0"}, b""
+    for number, line in enumerate(iter(lambda: stream.readline(1000), b"")):
+        if number and len(words := line.split(maxsplit=2)) > 1:
+            childless.discard(words[0])
+            if words[1] == b"0":
+                childless.add(b"%d" % number)
+        last = line.strip() or last
+    return not childless and len(last.split()) == NODE_FIELDS
 
 
 def check_vocabulary(path: Path) -> None:
     try:
         with path.open("rb") as stream:
             lines = [line.split() for line in islice(iter(lambda: stream.readline(1000), b""), 2)]
+            stream.seek(0)
+            whole = _whole(stream)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     if not (
@@ -88,3 +122,5 @@ def check_vocabulary(path: Path) -> None:
         and len(lines[1]) == NODE_FIELDS
     ):
         raise InputError(f"{path} is not an ORB vocabulary in text form, such as ORBvoc.txt; is it still packed?")
+    if not whole:
+        raise InputError(f"{path} is cut short: part of its tree is missing; download and unpack it again")

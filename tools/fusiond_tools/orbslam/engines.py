@@ -27,8 +27,6 @@ class Result(NamedTuple):
 
 class Engine(Protocol):
     def track(self, image: np.ndarray, t: float) -> Result: ...
-    def reset(self) -> None: ...
-    def close(self) -> None: ...
 
 
 def _load(module: str, advice: str) -> Any:
@@ -54,12 +52,6 @@ class OrbSlam3:
             return Result(Phase.TRACKING, np.array(result.pose_wc, dtype=float))
         return Result(Phase.STARTING if _phase(result.state) is Phase.STARTING else Phase.LOST)
 
-    def reset(self) -> None:
-        self._slam.reset()
-
-    def close(self) -> None:
-        self._slam.shutdown()
-
 
 class OrbSlam2:
     def __init__(self, vocabulary: Path, settings: Path) -> None:
@@ -79,11 +71,8 @@ class OrbSlam2:
             return Result(Phase.LOST)
         return Result(phase, np.array(history[-1][1:], dtype=float).reshape(3, 4))
 
-    def reset(self) -> None:
-        self._slam.reset()
-
-    def close(self) -> None:
-        self._slam.shutdown()
-
 
 ENGINES: dict[str, Callable[[Path, Path], Engine]] = {"orbslam2": OrbSlam2, "orbslam3": OrbSlam3}
+# Frames. ORB-SLAM2's binding rebuilds its whole history for each pose, which by then adds half to the engine's own time.
+# ORB-SLAM3 only keeps every keyframe, and this is ten minutes of them at 30 Hz.
+LIVES = {"orbslam2": 3000, "orbslam3": 18_000}
