@@ -6,9 +6,9 @@ from math import isfinite, sqrt
 
 from fusiond import messages
 from fusiond.filter.earth import MAGNETIC_MODEL_YEARS
-from fusiond.filter.state import Block
+from fusiond.filter.kernel.state import Block
+from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.status import Status
-from fusiond.filter.vibration import ACCEL
 from fusiond.inputs import SHED, Inputs
 from fusiond.loop import FilterLoop
 from fusiond.messages import VERSION, FixType, Health, Origin, SensorHealth, Valid

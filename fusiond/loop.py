@@ -8,15 +8,15 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from fusiond.config import Config
-from fusiond.filter import choice
-from fusiond.filter.core import FAILURES, Diverged, Reset
-from fusiond.filter.earth import Chart
+from fusiond.filter.earth import TangentPlane
+from fusiond.filter.estimators import choice
 from fusiond.filter.estimators.base import GAP_S, Estimator
-from fusiond.filter.phase import Phase
-from fusiond.filter.predictor import Predictor
+from fusiond.filter.integrity.protection import Certainty, certainty
+from fusiond.filter.kernel.core import FAILURES, Diverged, Notice
+from fusiond.filter.kernel.phase import Phase
+from fusiond.filter.kernel.predictor import Predictor
+from fusiond.filter.kernel.strapdown import Motion
 from fusiond.filter.rotation import ZERO, inverse, norm, rotate
-from fusiond.filter.solution import Certainty, certainty
-from fusiond.filter.strapdown import Motion
 from fusiond.intake import FASTEST_SPEED, Intake
 from fusiond.messages import VERSION, Event, State, Valid
 from fusiond.queue import FIX_TOLERANCE_S, TOLERANCE_S, EventQueue
@@ -48,7 +48,7 @@ class _Frame(NamedTuple):
 
     phase: Phase
     parked: Triple
-    chart: Chart | None
+    plane: TangentPlane | None
     gravity: float
 
 
@@ -68,7 +68,7 @@ class FilterLoop:
         self.queue = EventQueue(config.gnss.latency)
         self.mode, self.resets, self.restarts = "initialising", 0, 0
         self.now = -inf  # the newest IMU sample's time
-        self.origin: Chart | None = None
+        self.origin: TangentPlane | None = None
         self._calibration = calibration or {}
         self.calibration_refuted = False  # the filter kept diverging under the one that it was given
         self._diverged_at = -inf
@@ -149,15 +149,15 @@ class FilterLoop:
         utc = None if self._utc_offset is None else t + self._utc_offset
         if motion is None or sure is None:
             return State(VERSION, self._seq, t, utc, mode=self.mode, resets=self.resets)
-        phase, parked, chart, gravity = self._frame
+        phase, parked, plane, gravity = self._frame
         attitude, velocity, position = motion
         if phase is Phase.HEIGHT:
             position, velocity = (*parked[:2], position[2]), (0.0, 0.0, velocity[2])
         elif phase is Phase.ATTITUDE:
             position = parked
         lat = lon = alt = None
-        if chart and self.origin:
-            lat, lon, alt = chart.to_place(position)
+        if plane and self.origin:
+            lat, lon, alt = plane.to_place(position)
             position = self.origin.to_position(lat, lon, alt)
         (fx, fy, fz), (gx, gy, gz) = predictor.force, rotate(inverse(attitude), (0.0, 0.0, gravity))
         return State(
@@ -200,7 +200,7 @@ class FilterLoop:
         if not (norm(motion[1]) < 2 * FASTEST_SPEED and norm(model.gyro_bias) < LARGEST_GYRO_BIAS):
             raise Diverged("its state is impossible")
         self._revision, self._taken_at = estimator.revision, self.now
-        self._frame = _Frame(core.phase, core.parked_position, core.chart, core.gravity)
+        self._frame = _Frame(core.phase, core.parked_position, core.plane, core.gravity)
         if self.origin:
             core.origin = self.origin  # it outlives a restart
         self.origin = core.origin
@@ -214,14 +214,14 @@ class FilterLoop:
         self.restarts += 1
         self._start()
         self._set_mode("initialising")
-        self._announce(Reset("filter", [], reason))
+        self._announce(Notice("filter", [], reason))
 
     def _set_mode(self, mode: str) -> None:
         if mode != self.mode:
             self._publish(Event(VERSION, self.now, "mode", mode, previous=self.mode, resets=self.resets))
             self.mode = mode
 
-    def _announce(self, reset: Reset) -> None:
+    def _announce(self, reset: Notice) -> None:
         self.resets += 1
         event = Event(VERSION, self.now, "reset", self.mode, resets=self.resets)
         self._publish(replace(event, quantity=reset.quantity, step=reset.step or None, reason=reset.reason))

@@ -6,10 +6,10 @@ import pytest
 from drives import STREETS, scenario
 from fusiond import config
 from fusiond.filter import rotation
-from fusiond.filter.core import Core
-from fusiond.filter.robust.trust import Trust, chi_square_gate
-from fusiond.filter.state import NAVIGATION, Block, Layout, Prior
-from fusiond.filter.update import Observation
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, chi_square_gate
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Prior
+from fusiond.filter.kernel.update import Observation
 from fusiond.loop import FilterLoop
 from fusiond_tools.dataset import metres_between
 from fusiond_tools.sim import motion, sensors
@@ -44,7 +44,7 @@ def nees_of_a_run(seed, platform):
             core = loop.estimator.core
             row, (attitude, velocity, position) = round(core.state.t * 25), core.state.motion
             error = np.r_[
-                metres_between(true.place[row], np.array(core.chart.to_place(position))),
+                metres_between(true.place[row], np.array(core.plane.to_place(position))),
                 true.velocity[row] - velocity,
                 rotation.difference(true.attitude[row], attitude),
             ]
@@ -70,10 +70,10 @@ def test_clean_data_is_refused_as_often_as_the_gate_says(size):
     known = dict.fromkeys(
         (Block.POSITION, Block.VELOCITY, Block.ATTITUDE, Block.GYRO_BIAS, Block.ACCEL_BIAS), Prior(0.0)
     )
-    core, trust = (
+    core, monitor = (
         Core(Layout(known), 0.0, rotation.NO_ROTATION, False),
-        Trust((), 0.99, "m", axes=size, quietest=1, loudest=1),
+        InnovationMonitor((), 0.99, "m", axes=size, quietest=1, loudest=1),
     )
     for residual in np.random.default_rng(size).normal(size=(10_000, size)):
-        trust.fuse(core, Observation(residual, {}, 1.0))
-    assert trust.status.refused / 10_000 == pytest.approx(0.01, abs=0.004)
+        monitor.fuse(core, Observation(residual, {}, 1.0))
+    assert monitor.status.refused / 10_000 == pytest.approx(0.01, abs=0.004)

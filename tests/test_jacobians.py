@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 
 from drives import scenario
-from fusiond.filter import propagation, rotation, strapdown
-from fusiond.filter.aiding import antennas, barometer, camera, drag, gnss, gravity, magnetometer, wheel
-from fusiond.filter.core import Core
-from fusiond.filter.earth import Chart
-from fusiond.filter.phase import North
-from fusiond.filter.predictor import Predictor
-from fusiond.filter.state import NAVIGATION, Block, Layout, Prior, State
+from fusiond.filter import rotation
+from fusiond.filter.earth import TangentPlane
+from fusiond.filter.kernel import propagation, strapdown
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.predictor import Predictor
+from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Prior, State
+from fusiond.filter.models import air, antennas, barometer, gravity, magnetometer, nonholonomic, wheel
+from fusiond.filter.models.camera import measurement as camera
+from fusiond.filter.models.gnss import measurement as gnss
 from fusiond_drivers.samples import ImuSample
 from fusiond_tools.dataset import metres_between
 from fusiond_tools.sim import motion
@@ -61,11 +64,11 @@ MODELS = {
     "magnetometer": lambda s: magnetometer.field_in_body(s, np.zeros(3), s[Block.MAGNETIC_FIELD], 1.0, 1.3),
     "barometer": lambda s: barometer.height(s, 95000.0, 1.0),
     "wheel speed": lambda s: wheel.wheel_speed(s, 5.0, ARM, 1.0),
-    "no sliding": lambda s: wheel.no_sliding(s, ARM, 1.0),
+    "no sliding": lambda s: nonholonomic.no_sliding(s, ARM, 1.0),
     "wheel speed, turned": lambda s: wheel.wheel_speed(s, 5.0, ARM, 1.0, TURNED),
-    "no sliding, turned": lambda s: wheel.no_sliding(s, ARM, 1.0, TURNED),
-    "drag": lambda s: drag.air_drag(s, 1.0),
-    "sideslip": lambda s: drag.no_sideslip(s, 1.0),
+    "no sliding, turned": lambda s: nonholonomic.no_sliding(s, ARM, 1.0, TURNED),
+    "drag": lambda s: air.air_drag(s, 1.0),
+    "sideslip": lambda s: air.no_sideslip(s, 1.0),
     "two antennas": lambda s: antennas.bearing(s, 1.0, ARM, 1.0),
     "gravity": lambda s: gravity.gravity_direction(s, np.zeros(3), 9.8, 1.0),
     "zero velocity": lambda s: gravity.zero_velocity(s, 1.0),
@@ -108,11 +111,11 @@ def test_a_perfect_imu_dead_reckons_ten_kilometres_over_the_turning_earth():
     core = Core(LAYOUT, 0.0, tuple(true.attitude[0]), rotating_earth=True)
     core.restart(Block.VELOCITY, true.velocity[0], 1.0)
     core.tie_to_globe(*true.place[0], (0.0, 0.0, 0.0))
-    core.orient(North.PROVEN)
+    core.orient(North.ALIGNED)
     for t, rate, force in zip(true.t[1:].tolist(), true.rate[1:].tolist(), true.force[1:].tolist(), strict=True):
         core.integrate(rate, force, t)
         core.propagate(0.09)
-    assert np.linalg.norm(metres_between(np.array(core.chart.to_place(core.state.motion[2])), true.place[-1])) < 3
+    assert np.linalg.norm(metres_between(np.array(core.plane.to_place(core.state.motion[2])), true.place[-1])) < 3
 
 
 def test_the_predictor_agrees_with_integrating_from_the_horizon():
@@ -131,7 +134,7 @@ def test_the_predictor_agrees_with_integrating_from_the_horizon():
 
 
 def test_a_chart_crosses_the_date_line():
-    chart = Chart.at((0.0, 0.0, 0.0), -17.0, 179.9999, 0.0)
-    lat, lon, alt = chart.to_place((0.0, 100.0, 0.0))
+    plane = TangentPlane.at((0.0, 0.0, 0.0), -17.0, 179.9999, 0.0)
+    lat, lon, alt = plane.to_place((0.0, 100.0, 0.0))
     assert -180 < lon < -179.99
-    assert chart.to_position(lat, lon, alt) == pytest.approx((0, 100, 0), abs=1e-6)
+    assert plane.to_position(lat, lon, alt) == pytest.approx((0, 100, 0), abs=1e-6)

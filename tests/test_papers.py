@@ -6,7 +6,7 @@ import pytest
 
 from drives import Drive, fault, streets
 from fusiond.config import Config, Mjls
-from fusiond.filter import choice
+from fusiond.filter.estimators import choice
 from fusiond.filter.estimators.mjls import LowPassScale
 from fusiond.filter.rotation import NO_ROTATION
 from fusiond_drivers.samples import GnssFix
@@ -85,4 +85,4 @@ def test_ekf26_screens_fixes(change, words):
     made._start(0.0, NO_ROTATION)
     made.fuse(GnssFix(0.0, 47.0, 8.0, **change))
     assert words in made.statuses()["gnss"].reason
-    assert made.core.chart is None
+    assert made.core.plane is None

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from drives import Drive, fault, streets
-from fusiond.filter.aiding.gnss import sigmas
-from fusiond.filter.aiding.gravity import start_navigating
 from fusiond.filter.alignment.scale_search import ScaleSearch
-from fusiond.filter.core import Core
-from fusiond.filter.robust.navigator import layout_for
+from fusiond.filter.integrity.navigator import layout_for
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.models.gnss.measurement import sigmas
+from fusiond.filter.models.gravity import start_navigating
 from fusiond.filter.rotation import NO_ROTATION, ZERO
 from fusiond_drivers.samples import GnssFix
 from fusiond_tools.sim import motion

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from drives import STREETS, Drive, fault, streets
-from fusiond.filter.phase import North
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import Block
 from fusiond.filter.rotation import from_euler, rotate
-from fusiond.filter.state import Block
 from fusiond_tools.attitudes import angle_between, multiply
 from fusiond_tools.trace import rms
 
@@ -206,5 +206,5 @@ def test_without_doppler_no_sensor_moves_the_latency_before_the_heading_is_prove
         dataset.tables["gnss"][:, 4:7] = np.nan
 
     drive = Drive("gnss", gnss={"rate": 1}, edit=bare, path=[{"seconds": 12, "speed": 8}])
-    assert drive.loop.estimator.core.north is North.SUPPOSED
+    assert drive.loop.estimator.core.north is North.ALIGNING
     assert drive.loop.estimator.core.state.scalar(Block.GNSS_LATENCY) == 0

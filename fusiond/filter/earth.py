@@ -66,7 +66,7 @@ def _magnetic_field(lat: float, lon: float, year: float) -> Triple:
 
 
 @dataclass(frozen=True, slots=True)
-class Chart:
+class TangentPlane:
     """Ties a north-east-down position to a place, with the scale that the globe has there."""
 
     position: Triple
@@ -77,7 +77,7 @@ class Chart:
     east_per_degree: float
 
     @classmethod
-    def at(cls, position: Triple, lat: float, lon: float, alt: float) -> "Chart":
+    def at(cls, position: Triple, lat: float, lon: float, alt: float) -> "TangentPlane":
         return cls(position, lat, lon, alt, *metres_per_degree(lat, alt))
 
     def to_place(self, position: Triple) -> Triple:
@@ -97,5 +97,5 @@ class Chart:
             down - (alt - self.alt),
         )
 
-    def moved_to(self, position: Triple) -> "Chart":
-        return Chart.at(position, *self.to_place(position))
+    def moved_to(self, position: Triple) -> "TangentPlane":
+        return TangentPlane.at(position, *self.to_place(position))

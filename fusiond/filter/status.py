@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from fusiond.filter.update import Innovation
+from fusiond.filter.kernel.update import Innovation
 from fusiond.messages import Setting
 
 RECENT_S = 2.5  # a source counts as in use this long after it was fused; covers a missed 1 Hz fix

@@ -7,8 +7,8 @@ from math import atan2, cos, hypot, isfinite, pi, radians
 from operator import itemgetter
 from statistics import median
 
-from fusiond.filter import strapdown
 from fusiond.filter.earth import STANDARD_GRAVITY
+from fusiond.filter.kernel import strapdown
 from fusiond.filter.rotation import wrap
 from fusiond.storage.tables import Row
 

@@ -38,7 +38,7 @@ def _estimate(state: State) -> Table:
         strict=True,
     )
     source = {
-        "motion": "heading proved by motion",
+        "motion": "heading aligned by motion",
         "compass": "heading by compass alone",
         "antennas": "heading by two antennas",
         None: "",

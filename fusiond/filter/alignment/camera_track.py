@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.filter.alignment.track_fit import Fix, TrackFit
+from fusiond.filter.kernel.state import State
 from fusiond.filter.rotation import inverse, rotate, triple
-from fusiond.filter.state import State
 from fusiond_drivers.samples import Triple
 
 SMOOTHING_S = 1.0  # of its velocity: two strides

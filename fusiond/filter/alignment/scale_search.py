@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.filter import strapdown
-from fusiond.filter.core import Core
-from fusiond.filter.robust.misfit import LARGEST_SIGMAS
+from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
+from fusiond.filter.kernel import strapdown
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.state import Block
 from fusiond.filter.rotation import ZERO, Array, norm, rotate, triple
-from fusiond.filter.state import Block
 from fusiond_drivers.samples import Quaternion, Triple
 
 SCALE_RANGE = (1e-3, 1e3)  # m a map unit: beyond it, the map or the vehicle did not really move

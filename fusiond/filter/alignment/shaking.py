@@ -8,9 +8,9 @@ from math import exp, inf, sqrt
 
 import numpy as np
 
-from fusiond.filter import strapdown
+from fusiond.filter.kernel import strapdown
+from fusiond.filter.kernel.strapdown import Motion
 from fusiond.filter.rotation import ZERO, rotate
-from fusiond.filter.strapdown import Motion
 from fusiond_drivers.samples import Quaternion, Triple
 
 STEADY_S = 2.0  # what lasts longer is gravity, a bias or a manoeuvre, and is taken out of both accelerations

@@ -8,14 +8,14 @@ import numpy as np
 
 from fusiond.config import Config, Platform
 from fusiond.filter import rotation
-from fusiond.filter.core import Core, Diverged
 from fusiond.filter.earth import STANDARD_GRAVITY
+from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.kernel.core import Core, Diverged
+from fusiond.filter.kernel.state import LINEAR_TURN, Block
+from fusiond.filter.kernel.vibration import ACCEL, GYRO, Vibration
 from fusiond.filter.platforms import TUNINGS, Tuning
 from fusiond.filter.rotation import Array, triple
-from fusiond.filter.solution import Rival
-from fusiond.filter.state import LINEAR_TURN, Block
 from fusiond.filter.status import Advice, Status
-from fusiond.filter.vibration import ACCEL, GYRO, Vibration
 from fusiond_drivers.samples import SENSOR_OF, AidSample, ImuSample, Quaternion, Triple
 
 TICK_S = 0.098  # errors are propagated, and constraints applied, ten times a second

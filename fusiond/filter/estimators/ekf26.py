@@ -11,13 +11,14 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter import rotation
-from fusiond.filter.aiding import camera, wheel
-from fusiond.filter.aiding.gravity import start_navigating
-from fusiond.filter.core import Core
 from fusiond.filter.estimators.published import BIAS_TIME_S, INERTIAL_PRIORS, START_VELOCITY_SIGMA, Published
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.state import Block, Layout, Prior
+from fusiond.filter.kernel.update import Observation
+from fusiond.filter.models import nonholonomic, wheel
+from fusiond.filter.models.camera import measurement as camera
+from fusiond.filter.models.gravity import start_navigating
 from fusiond.filter.rotation import Array, norm
-from fusiond.filter.state import Block, Layout, Prior
-from fusiond.filter.update import Observation
 from fusiond_drivers.samples import AidSample, GnssFix, PoseSample, Quaternion, Triple, WheelSample
 
 PRIORS = INERTIAL_PRIORS | {  # (11) to (19)
@@ -84,7 +85,7 @@ class Ekf26(Published):
             self._stack_fix(sample)
         elif not isinstance(sample, WheelSample | PoseSample):
             self._ignore(sample)
-        elif self.core.chart and not self.core.heading_known:
+        elif self.core.plane and not self.core.heading_known:
             self._statuses["wheel" if isinstance(sample, WheelSample) else "vslam"].refuse("waiting for the heading")
         elif isinstance(sample, WheelSample):
             self._stack_wheel(sample)
@@ -110,7 +111,7 @@ class Ekf26(Published):
         def observe() -> list[Observation]:  # (35)
             speed = wheel.wheel_speed(core.state, sample.speed, lever_arm, WHEEL_SIGMA**2)
             return (
-                [speed, wheel.no_sliding(core.state, lever_arm, CONSTRAINT_SIGMA**2)]
+                [speed, nonholonomic.no_sliding(core.state, lever_arm, CONSTRAINT_SIGMA**2)]
                 if self.config.nonholonomic
                 else [speed]
             )

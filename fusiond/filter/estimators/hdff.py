@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from fusiond.config import Config
-from fusiond.filter.aiding import barometer, magnetometer
-from fusiond.filter.core import Core
 from fusiond.filter.estimators.published import INERTIAL_PRIORS, MAG_SIGMA, Published
-from fusiond.filter.markov import Chain
+from fusiond.filter.integrity.markov import Chain
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.state import Block, Layout, Prior, State
+from fusiond.filter.kernel.update import Observation
+from fusiond.filter.models import barometer, magnetometer
 from fusiond.filter.rotation import Array
-from fusiond.filter.state import Block, Layout, Prior, State
-from fusiond.filter.update import Observation
 from fusiond_drivers.samples import AidSample, BaroSample, GnssFix, MagSample, Quaternion
 
 PRIORS = INERTIAL_PRIORS | {Block.BARO_BIAS: Prior(0.0, walk=0.1)}  # m: pressure is not yet the altitude of (12)

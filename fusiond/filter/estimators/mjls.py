@@ -12,13 +12,15 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.config import Mjls as Settings
 from fusiond.filter import rotation
-from fusiond.filter.aiding import camera, gnss, gravity, magnetometer
-from fusiond.filter.core import Core
 from fusiond.filter.estimators.published import INERTIAL_PRIORS, MAG_SIGMA, Published
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.state import Layout
+from fusiond.filter.kernel.update import Observation
+from fusiond.filter.kernel.vibration import ACCEL
+from fusiond.filter.models import gravity, magnetometer
+from fusiond.filter.models.camera import measurement as camera
+from fusiond.filter.models.gnss import measurement as gnss
 from fusiond.filter.rotation import Array, inverse, multiply, norm, rotate, triple
-from fusiond.filter.state import Layout
-from fusiond.filter.update import Observation
-from fusiond.filter.vibration import ACCEL
 from fusiond_drivers.samples import AidSample, GnssFix, MagSample, PoseSample, Quaternion, Triple
 
 # The paper chose its covariances empirically, and does not print them.

@@ -7,15 +7,16 @@ from typing import Any
 
 from fusiond.config import Config, Platform
 from fusiond.filter import rotation
-from fusiond.filter.aiding import gnss, magnetometer
-from fusiond.filter.aiding.gravity import start_navigating
-from fusiond.filter.core import Core
 from fusiond.filter.estimators.base import Estimator
-from fusiond.filter.phase import North
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import Block, Prior
+from fusiond.filter.kernel.update import Observation
+from fusiond.filter.models import magnetometer
+from fusiond.filter.models.gnss import measurement as gnss
+from fusiond.filter.models.gravity import start_navigating
 from fusiond.filter.platforms import TUNINGS, Tuning
 from fusiond.filter.rotation import ZERO, Array, wrap
-from fusiond.filter.state import Block, Prior
-from fusiond.filter.update import Observation
 from fusiond_drivers.samples import SENSOR_OF, AidSample, GnssFix, Triple
 
 BIAS_TIME_S = 1e5  # Gauss-Markov, and slow: a VN-100's standing bias dwarfs the part that wanders
@@ -84,15 +85,15 @@ class Published(Estimator, ABC):
         """Where a fix lies. The first starts navigation, and the first in motion gives a heading if none is known."""
         measured = gnss.fix_velocity(fix)
         for core in self.cores:
-            if core.chart is None:
+            if core.plane is None:
                 start_navigating(
                     core,
                     measured[0] if measured else ZERO,
                     START_VELOCITY_SIGMA if measured else self.tuning.likely_speed,
                 )
                 gnss.tie(core, fix, self.config.gnss.lever_arm)
-        assert self.core.chart is not None
-        place = gnss.fix_position(self.core.state, self.core.chart, fix)
+        assert self.core.plane is not None
+        place = gnss.fix_position(self.core.state, self.core.plane, fix)
         if not self.core.heading_known:
             self._align_to_course(measured[0] if measured else self._course(fix.t, place))
         return place
@@ -114,7 +115,7 @@ class Published(Estimator, ABC):
                 core.restart(Block.GYRO_BIAS, bias - down * down.dot(bias), INERTIAL_PRIORS[Block.GYRO_BIAS].sigma)
                 core.turn(angle, HEADING_SIGMA)
                 core.restart(Block.VELOCITY, (*velocity[:2], 0.0), START_VELOCITY_SIGMA)
-                core.orient(North.PROVEN)
+                core.orient(North.ALIGNED)
             self.core.announce("heading", (angle,), "taken from the course over the ground")
             self._turned()
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymavlink.dialects.v20 import common as names
 
-from fusiond.filter.earth import Chart
+from fusiond.filter.earth import TangentPlane
 from fusiond.filter.rotation import ZERO, inverse, rotate, to_matrix
 from fusiond.messages import State
 from fusiond_tools.bridges.bridge import Bridge, age
@@ -41,7 +41,7 @@ class MavlinkBridge(Bridge):
         self._autopilot: str | None = None
         self._heard_at = self._beat_at = -inf
         self._armed, self._asks, self._uptime = False, 0, 0
-        self._origin: Chart | None = None  # the autopilot's
+        self._origin: TangentPlane | None = None  # the autopilot's
         self._resets, self._last = 0, (0, 0)
         self._sent_in: object = None  # the frame and the origin of the last pose
 
@@ -80,7 +80,9 @@ class MavlinkBridge(Bridge):
                     self._origin, self._asks = None, 0
                 self._uptime = message.ts1
         elif kind == "GPS_GLOBAL_ORIGIN" and message.get_srcSystem() == self._mav.srcSystem and message.latitude:
-            self._origin = Chart.at(ZERO, message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1e3)
+            self._origin = TangentPlane.at(
+                ZERO, message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1e3
+            )
 
     def _settle_origin(self) -> None:
         """One that it has is kept, and ours is never set in flight: either would move its whole world."""

@@ -3,7 +3,7 @@
 import time
 from math import hypot, sqrt
 
-from fusiond.filter.aiding.gnss import RANGE_ERROR_M
+from fusiond.filter.models.gnss.measurement import RANGE_ERROR_M
 from fusiond.messages import State
 from fusiond_drivers.samples import GnssFix
 from fusiond_tools.bridges.bridge import Bridge

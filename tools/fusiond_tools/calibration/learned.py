@@ -9,12 +9,12 @@ from msgspec.structs import replace
 
 from fusiond.config import Config
 from fusiond.filter import rotation
-from fusiond.filter.phase import North
-from fusiond.filter.robust.culprit import Culprit
-from fusiond.filter.robust.estimator import Robust
-from fusiond.filter.robust.installation import NOTABLE
-from fusiond.filter.robust.navigator import Navigator
-from fusiond.filter.state import Block
+from fusiond.filter.alignment.installation import NOTABLE
+from fusiond.filter.estimators.robust import Robust
+from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.navigator import Navigator
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import Block
 from fusiond.loop import FilterLoop, Item
 from fusiond.messages import Health
 from fusiond_drivers.samples import PoseSample
@@ -38,8 +38,8 @@ class _Surveyor(Robust):
 
     def deliberate(self, hurried: bool) -> None:
         super().deliberate(hurried)
-        if self.cores and self.core.north is North.PROVEN and self.leader.gnss.precise and not self.core.arm_free:
-            self.bank.record(Navigator.blame, Culprit.ANTENNA, self.core.state.t)
+        if self.cores and self.core.north is North.ALIGNED and self.leader.gnss.precise and not self.core.arm_free:
+            self.bank.record(Navigator.exclude, FaultMode.ANTENNA, self.core.state.t)
 
 
 class Pass:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from fusiond import config
-from fusiond.filter import choice
+from fusiond.filter.estimators import choice
 from fusiond.filter.estimators.base import Estimator
 from fusiond.loop import FilterLoop
 from fusiond_drivers.samples import SENSOR_OF

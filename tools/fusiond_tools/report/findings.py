@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.filter.earth import STANDARD_GRAVITY
-from fusiond.filter.robust.misfit import LARGEST_SIGMAS
+from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.rotation import norm
 from fusiond.loop import LONGEST_IMU_GAP_S
 from fusiond_tools.dataset import Reference

@@ -6,8 +6,8 @@ from math import hypot, inf, nan
 
 import numpy as np
 
+from fusiond.filter.kernel.state import Block
 from fusiond.filter.rotation import Array
-from fusiond.filter.state import Block
 from fusiond.loop import LONGEST_IMU_GAP_S, FilterLoop, Item
 from fusiond.messages import Event, Health, State
 from fusiond.storage.source import Source

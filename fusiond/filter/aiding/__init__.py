@@ -1,1 +1,0 @@
-"""One module a sensor: its residual and Jacobian, which all the estimators share."""

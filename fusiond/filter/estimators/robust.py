@@ -1,0 +1,155 @@
+"""Joins the bank of hypotheses to the loop."""
+
+from math import exp, inf
+
+import numpy as np
+
+from fusiond.filter.alignment.camera_check import CameraCheck
+from fusiond.filter.alignment.installation import Installation
+from fusiond.filter.estimators.base import Estimator
+from fusiond.filter.integrity.bank import Bank
+from fusiond.filter.integrity.doubts import doubts
+from fusiond.filter.integrity.hypothesis import Hypothesis
+from fusiond.filter.integrity.navigator import Navigator
+from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import SIZES, Block
+from fusiond.filter.kernel.vibration import ACCEL
+from fusiond.filter.models.model import SLOW_PERIOD_S
+from fusiond.filter.rotation import Array, norm
+from fusiond.filter.status import Advice, Status
+from fusiond_drivers.samples import SENSOR_OF, AidSample, PoseSample, Quaternion, Triple
+
+MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
+LEARNED_SHARE = 0.5  # a block is saved once its sigma is under this share of its prior; a warm start has that sigma
+
+
+class Robust(Estimator):
+    # The blocks worth keeping for the next start.
+    CALIBRATED = (
+        Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GYRO_SCALE, Block.ACCEL_SCALE, Block.GNSS_LATENCY,
+        Block.GNSS_VELOCITY_LAG, Block.HARD_IRON, Block.MAG_LATENCY, Block.WHEEL_SCALE, Block.WHEEL_LATENCY,
+        Block.MOUNTING, Block.CHASSIS, Block.CAMERA_ROTATION, Block.CAMERA_LATENCY,
+    )  # fmt: skip
+
+    def _start(self, t: float, attitude: Quaternion) -> None:
+        navigator = Navigator(self.config, t, attitude, norm(self.vibration.mean[ACCEL]))
+        core = navigator.core
+        for block in self.CALIBRATED:
+            value = self._first_calibration.get(block.name.lower(), ())
+            if block in core.layout.slices and len(value) == SIZES[block]:
+                core.restart(block, value, np.multiply(core.layout.priors[block].sigma, LEARNED_SHARE))
+        self.bank = Bank(navigator, on_wheels=self.config.platform == "rover" and self.config.nonholonomic)
+        self.cores = [core]
+        self.installation = Installation(self.config)
+        self._watched_at = t
+        self._taken_at: dict[str, float] = {}
+        self._rivals: list[Rival] = []
+        self._camera: CameraCheck | None = None  # from the first pose
+
+    @property
+    def leader(self) -> Navigator:
+        return self.bank.leader.navigator
+
+    def _integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
+        if self._camera:
+            self._camera.feel(self.core, gyro, accel, until, bridged=self._gap_psd is not None)
+        self.bank.record(Navigator.integrate, gyro, accel, until)
+
+    def _use_noise(self, psd: Array) -> None:
+        self.bank.record(Navigator.set_noise, psd)
+
+    def _fuse(self, sample: AidSample) -> None:
+        name = SENSOR_OF[type(sample)]
+        if not (model := self.leader.takers.get(type(sample))):
+            self._statuses[name].refuse("is fused on a rover only")
+        elif isinstance(sample, PoseSample) and (reason := self._check_camera(sample)):
+            self.bank.record(Navigator.leave_camera_out, reason)
+        elif abs(sample.t - self._taken_at.get(name, -inf)) >= model.PERIOD_S:
+            self._taken_at[name] = sample.t
+            self.bank.record(Navigator.fuse, sample, self.date)
+
+    def _check_camera(self, pose: PoseSample) -> str | None:
+        camera = self._camera = self._camera or CameraCheck(self.config.vslam)
+        if found := camera.add(pose, self.leader):
+            self.bank.record(Navigator.align_camera, found, camera.least_scale(self.core))
+        return camera.refusal if pose.tracking else None
+
+    def _step(self, dt: float) -> None:
+        self.bank.record(Navigator.tick, self.vibration.shake(), dt)
+
+    def deliberate(self, hurried: bool) -> None:
+        if not self.cores:
+            return
+        bank = self.bank
+        if bank.shed() if hurried else bank.work():
+            self._rivals = [self._rival(each) for each in bank.covered]
+            if dispute := self.leader.dispute():
+                self._rivals.append(dispute)
+            self.revision += 1
+            if (dt := self._t - self._watched_at) > SLOW_PERIOD_S:
+                self.installation.watch(self.leader, dt)
+                self._watched_at = self._t
+        self.cores = [self.leader.core]
+
+    def _rival(self, hypothesis: Hypothesis) -> Rival:
+        sigmas, gnss = hypothesis.estimate.sigmas, hypothesis.navigator.gnss
+        if hypothesis.tried_at > self._t and gnss.position.heard(self._t) and not gnss.position.excluded:
+            # It has just moved to the fixes. Its own sigma is wide only so that the next fix can place it.
+            sigmas = [*(min(sigma, gnss.sigmas.horizontal) for sigma in sigmas[:2]), *sigmas[2:]]
+        return Rival(hypothesis.estimate.minus(self.bank.leader.estimate), sigmas)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.cores) and self.bank.busy
+
+    def rivals(self) -> list[Rival]:
+        return self._rivals
+
+    def doubts(self) -> list[str]:
+        return list(doubts(self.bank)) if self.cores else []
+
+    def advice(self) -> list[Advice]:
+        return [*self.installation.advice(self.leader), *(self._camera.advice() if self._camera else ())]
+
+    def wheel_scale(self) -> float:
+        return self.installation.wheel_scale(self.leader) or super().wheel_scale()
+
+    @property
+    def mode(self) -> str:
+        monitors = self.leader.monitors
+        sources = [name for name in MODE_SOURCES if name in monitors and monitors[name].status.in_use(self._t)]
+        if not self.leader.core.navigating:
+            return "attitude+mag" if "mag" in sources else "attitude"
+        return "+".join(sources if set(sources) - {"mag", "baro"} else ["inertial", *sources])
+
+    def statuses(self) -> dict[str, Status]:
+        return self._statuses | (
+            {name: monitor.status for name, monitor in self.leader.monitors.items()} if self.cores else {}
+        )
+
+    def transitions(self) -> dict[str, list[list[float]]]:
+        return {
+            name: monitor.chain.transitions
+            for name, monitor in self.leader.monitors.items()
+            if monitor.status.innovation is not None
+        }
+
+    def gnss_latency(self) -> float:
+        return self.leader.gnss.latency(self.core.state) if self.cores else super().gnss_latency()
+
+    def pose_delay(self) -> float:
+        return self.core.state.scalar(Block.CAMERA_LATENCY) if self.cores else 0.0
+
+    def vision_scale(self) -> float | None:
+        return exp(self.core.state.scalar(Block.MAP_LOG_SCALE)) if self.leader.vision.scaled else None
+
+    def calibration(self) -> dict[str, list[float]]:
+        learned = super().calibration()
+        if self.cores and self.bank.settled and self.core.north is not North.ALIGNING:
+            core = self.core
+            for block in self.CALIBRATED:
+                where = core.layout.slices.get(block)
+                if where and np.any(core.variances(block) < LEARNED_SHARE**2 * core.layout.variance[where]):
+                    learned[block.name.lower()] = core.state[block].tolist()
+        return learned

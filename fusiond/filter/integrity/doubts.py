@@ -1,0 +1,64 @@
+"""The open doubts, in words."""
+
+from collections.abc import Iterator
+
+from fusiond.filter.integrity.bank import Bank
+from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.navigator import Navigator
+from fusiond.filter.kernel.phase import North
+
+# Which sensors can bear witness against each, by the names of their monitors.
+_NAMES = {
+    "gnss": "GNSS",
+    "gnss_height": "GNSS",
+    "wheel": "the wheel",
+    "vslam": "vision",
+    "baro": "the barometer",
+    "mag": "the magnetometer",
+}
+_WITNESSES = {
+    FaultMode.HEIGHT: ("baro", "vslam"),
+    FaultMode.BARO: ("gnss_height", "vslam"),
+    FaultMode.COMPASS: ("gnss", "vslam"),
+    FaultMode.BEARING: ("mag", "vslam"),
+}
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join([", ".join(names[:-1]), names[-1]] if names[1:] else names)
+
+
+def _disagreement(navigator: Navigator, fault: FaultMode) -> str:
+    t = navigator.core.state.t
+    witnesses = [
+        _NAMES[name]
+        for name in _WITNESSES.get(fault, ("gnss", "wheel", "vslam"))
+        if (monitor := navigator.monitors.get(name))
+        and monitor.status.in_use(t)
+        and not (monitor.excluded or fault in monitor.faults)
+    ]
+    inertial = "the accelerometer" if fault in (FaultMode.HEIGHT, FaultMode.BARO) else "the gyro"
+    if fault is FaultMode.SIDE_SLIP:
+        return f"the vehicle slides, by {_listed([*witnesses, inertial])}"
+    if witnesses:
+        return f"{fault.value} disagrees with {_listed([*witnesses, inertial])}, which agree with each other"
+    return f"{fault.value} disagrees with the IMU, and no other sensor can say which is right"
+
+
+def doubts(bank: Bank) -> Iterator[str]:
+    navigator = bank.leader.navigator
+    t = navigator.core.state.t
+    for fault in navigator.exclusions:
+        if any(monitor.excluded and monitor.heard(t) for monitor in navigator.monitors_of(fault)):
+            yield _disagreement(navigator, fault)
+    if FaultMode.HEIGHT not in navigator.exclusions and navigator.gnss.height_astray(navigator.core):
+        yield "GNSS's height disagrees with the estimate, by more than its stated accuracy allows"
+    suspects = [
+        each.value
+        for each in FaultMode
+        if each not in navigator.exclusions and any(each in rival.navigator.exclusions for rival in bank.covered)
+    ]
+    if suspects:
+        yield f"{' or '.join(suspects)} may be at fault" + " instead" * bool(navigator.exclusions)
+    if navigator.core.north is North.ALIGNING and bank.covered:
+        yield "several headings fit; a turn or a change of speed will tell them apart"

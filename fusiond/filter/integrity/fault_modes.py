@@ -1,0 +1,32 @@
+"""The ways in which a sensor, an assumption or a setting can fail."""
+
+from enum import Enum
+
+
+class FaultMode(Enum):
+    """The values are their names in `health`."""
+
+    GNSS = "GNSS"
+    DOPPLER = "GNSS velocity"
+    HEIGHT = "GNSS height"
+    WHEEL = "the wheel"
+    SIDE_SLIP = "the assumption of no side slip"  # it slides, or creeps while it seems to stand
+    DRAG = "rotor drag"
+    VISION = "vision"
+    COMPASS = "the magnetometer"
+    BEARING = "the heading of the two antennas"
+    BARO = "the barometer"
+    ANTENNA = "gnss.lever_arm"
+
+
+# Who else may be at fault when one disagrees with the estimate, having first led the estimate astray.
+_MOTION = (FaultMode.WHEEL, FaultMode.SIDE_SLIP, FaultMode.DRAG, FaultMode.VISION, FaultMode.COMPASS, FaultMode.BEARING)
+RIVALS: dict[FaultMode, tuple[FaultMode, ...]] = {
+    FaultMode.GNSS: (*_MOTION, FaultMode.DOPPLER, FaultMode.ANTENNA),
+    FaultMode.DOPPLER: (*_MOTION, FaultMode.GNSS, FaultMode.ANTENNA),
+    FaultMode.HEIGHT: (FaultMode.BARO,),
+    FaultMode.BARO: (FaultMode.HEIGHT,),
+    FaultMode.BEARING: (FaultMode.COMPASS,),
+    FaultMode.WHEEL: (FaultMode.GNSS, FaultMode.SIDE_SLIP),
+    FaultMode.SIDE_SLIP: (FaultMode.GNSS, FaultMode.ANTENNA),
+}

@@ -1,0 +1,40 @@
+"""What a hypothesis pays for its assumptions. Costs are in nats: minus the logarithm of how likely a thing is."""
+
+from math import log
+
+from fusiond.filter.integrity.fault_modes import FaultMode
+
+FAULT_COST = 12.0  # that a sensor begins to fail at some moment
+SLIP_COST = FAULT_COST / 2  # that a setting is wrong, or the estimate a little off: far commoner than a fault
+FAULT_UPKEEP = 0.2  # a second, that it stays faulty
+LONGEST_CREDIT_S = 40.0  # an estimate is as hard to overrule as it was long borne out, up to this
+UNALIGNED_COST = 10.0  # the most that overruling a new estimate or heading costs, and as much again with full credit
+ERROR_TAILS = 6.0  # degrees of freedom: the estimate's own errors are a Student's t, not a Gaussian
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.exclusions: dict[FaultMode, float] = {}  # whom it has excluded, and what that has cost so far
+        self.paid = 0.0
+        self._credit_s = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.paid + sum(self.exclusions.values())
+
+    @property
+    def established(self) -> bool:
+        return self._credit_s > LONGEST_CREDIT_S / 2
+
+    def borne_out(self, dt: float, wholly: bool) -> None:
+        """Fixes agreed with it. At rest they bear out the place but not the heading, which earns half."""
+        if self._credit_s + dt < LONGEST_CREDIT_S / (1 if wholly else 2):
+            self._credit_s += dt
+
+    def overruled(self, nis: float, by_fixes: bool) -> None:
+        """The estimate was wrong by this many sigmas, squared."""
+        surprise = (ERROR_TAILS + 2) / 2 * log(1 + nis / ERROR_TAILS)
+        price = min(max(surprise, SLIP_COST), UNALIGNED_COST * (1 + self._credit_s / LONGEST_CREDIT_S))
+        self.paid += price
+        if by_fixes:  # twice the price, so that a receiver which was right once is soon believed again
+            self._credit_s = max(self._credit_s - 2 * price, 0.0)

@@ -1,0 +1,264 @@
+"""One hypothesis: a filter with every model, what it assumes, and what those assumptions have cost it."""
+
+import datetime
+import pickle
+from collections.abc import Iterator
+from functools import cache
+from math import acos, exp, hypot, inf
+from typing import TypeVar
+
+import numpy as np
+
+from fusiond.config import Config, Platform
+from fusiond.filter.alignment.hand_eye import Alignment
+from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
+from fusiond.filter.integrity.fault_modes import RIVALS, FaultMode
+from fusiond.filter.integrity.inflation import LARGEST_TILT
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
+from fusiond.filter.integrity.ledger import FAULT_COST, FAULT_UPKEEP, SLIP_COST, UNALIGNED_COST, Ledger
+from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.kernel.core import Core, Diverged
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import Block, Layout, Prior
+from fusiond.filter.kernel.vibration import ACCEL, GYRO, Shake
+from fusiond.filter.models import gravity
+from fusiond.filter.models.barometer import Barometer
+from fusiond.filter.models.camera.vision import Vision
+from fusiond.filter.models.catalogue import MODELS
+from fusiond.filter.models.gnss.receiver import Receiver
+from fusiond.filter.models.gravity import LOST_ACCELERATION
+from fusiond.filter.models.model import Model, Scene
+from fusiond.filter.models.nonholonomic import MOUNTING_SIGMA
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.rotation import Array, norm
+from fusiond_drivers.samples import AidSample, Quaternion, Triple
+
+A = TypeVar("A", bound=Model)
+
+FIRST_TILT_SIGMA = 0.15  # rad: levelled while accelerating at 1.5 m/s^2
+GYRO_BIAS_SIGMA = 0.05  # rad/s: 5 deg/s lies within two sigmas
+ACCEL_BIAS_SIGMA = 0.2  # m/s^2: 5 % of gravity lies within two and a half sigmas
+SCALE_WALK = 3e-6  # per root second: warming up
+GIVE_UP_TILT_SIGMA = 0.06  # rad: by then gravity is the better guide, and dead reckoning is worthless
+GIVE_UP_UNAIDED_S = 10.0  # until then, a wide tilt sigma is only that of a fresh start
+STEADY_FORCE_SHARE = 0.15  # of gravity
+TOPPLED_S = 2.0  # no dive at just 1 g lasts this long
+UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
+
+CLEAR_VELOCITY_SIGMA = 0.15  # m/s: an estimate that is vaguer than this pays more for contradicting GNSS
+RUNAWAY_UPKEEP = 5.0  # times the usual: fixes seldom keep travelling a false way, while a wrong heading does just that
+LONGEST_COAST_S = 5.0  # fixes that run away for longer call even a well-aligned heading into question
+
+
+@cache
+def layout_for(platform: Platform) -> Layout:
+    tuning = TUNINGS[platform]
+    return Layout({
+        Block.POSITION: Prior(0.0),
+        Block.VELOCITY: Prior(tuning.velocity_spread),
+        Block.ATTITUDE: Prior((FIRST_TILT_SIGMA, FIRST_TILT_SIGMA, 0.0)),
+        Block.GYRO_BIAS: Prior(GYRO_BIAS_SIGMA, tuning.gyro_bias_walk),
+        Block.ACCEL_BIAS: Prior(ACCEL_BIAS_SIGMA, tuning.accel_bias_walk),
+        Block.GYRO_SCALE: Prior(tuning.gyro_scale_sigma, SCALE_WALK),
+        **({Block.GYRO_SKEW: Prior(tuning.gyro_skew_sigma)} if tuning.gyro_skew_sigma else {}),
+        Block.ACCEL_SCALE: Prior(tuning.accel_scale_sigma, SCALE_WALK),
+        **{block: prior for kind in MODELS if platform in kind.PLATFORMS for block, prior in kind.priors(tuning).items()},
+    })  # fmt: skip
+
+
+class Navigator:
+    def __init__(self, config: Config, t: float, attitude: Quaternion, force: float) -> None:
+        """`force` is what the accelerometer felt while it gave the attitude. Beyond 1 g, it was not level."""
+        self.core = Core(layout_for(config.platform), t, attitude, rotating_earth=True)
+        leaning = acos(min(self.core.gravity / force, force / self.core.gravity))
+        self.core.loosen(Block.ATTITUDE, (leaning**2 / 2, leaning**2 / 2, 0.0))
+        self.core.antenna = config.gnss.lever_arm
+        self.scene = Scene(self.core)
+        self.models = [kind(config) for kind in MODELS if config.platform in kind.PLATFORMS]
+        self.monitors = {name: monitor for model in self.models for name, monitor in model.monitors.items()}
+        self.gnss, self.vision = self.model(Receiver), self.model(Vision)
+        self.ledger = Ledger()
+        self.prior = 0.0  # nats against it before any evidence: these choose the leader, but end no hypothesis
+        self._platform = config.platform
+        self.takers = {model.TAKES: model for model in self.models}
+        self._toppled_s = 0.0
+        self._agitation = 0.0  # m/s^2: the size of the acceleration, over about a second
+
+    def clones(self, count: int) -> list["Navigator"]:
+        frozen = pickle.dumps(self)
+        return [pickle.loads(frozen) for _ in range(count)]
+
+    def model(self, kind: type[A]) -> A:
+        return next(model for model in self.models if isinstance(model, kind))
+
+    @property
+    def exclusions(self) -> dict[FaultMode, float]:
+        return self.ledger.exclusions
+
+    @property
+    def cost(self) -> float:
+        return self.ledger.total + sum(monitor.bias_test.total for monitor in self.monitors.values())
+
+    # What the journal holds
+
+    def integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
+        if search := self.vision.search:
+            search.integrate(self.core, gyro, accel, until - self.core.state.t)
+        self.core.integrate(gyro, accel, until)
+
+    def set_noise(self, psd: Array) -> None:
+        self.core.gyro_psd, self.core.accel_psd = psd[GYRO], psd[ACCEL]
+
+    def fuse(self, sample: AidSample, date: datetime.date | None) -> None:
+        self.scene.date = date
+        if self.scene.let_go:
+            self.scene.let_go = False
+            for model in self.models:
+                model.let_go()
+        self.takers[type(sample)].fuse(self.scene, sample)
+
+    def align_camera(self, found: Alignment, least_scale: float) -> None:
+        self.vision.align(self.core, found, least_scale)
+
+    def leave_camera_out(self, reason: str) -> None:
+        self.vision.leave_out(reason)
+
+    def tick(self, shake: Shake, dt: float) -> None:
+        core, scene = self.core, self.scene
+        core.propagate()
+        self._check_down(dt)
+        for model in self.models:
+            model.tick(scene, shake, dt)
+        scene.inflation.tick(core, dt)
+        self._keep_accounts(dt)
+        tuning = TUNINGS[self._platform]
+        if not core.navigating:
+            self._agitation += (1 - exp(-dt)) * (norm(core.state.acceleration) - self._agitation)
+            gravity.hold_tilt(core, tuning, dt, scene.resting, self._agitation < STEADY_FORCE_SHARE * core.gravity)
+            if core.parked_sigma and not scene.resting:
+                core.parked_sigma += tuning.likely_speed * dt
+        elif not scene.axes_related:
+            noise = norm(core.state.acceleration[:2]) ** 2 * UNALIGNED_NOISE_S * dt
+            core.loosen(Block.VELOCITY, (noise, noise, 0.0))
+        elif self._unaided_s() > GIVE_UP_UNAIDED_S and core.sigma(Block.ATTITUDE, slice(2)) > GIVE_UP_TILT_SIGMA:
+            core.park(tuning.velocity_spread)
+        elif core.plane and not core.heading_known:  # it knows how far it goes, but not which way
+            astray = core.sigma(Block.POSITION, slice(2)), norm(core.state.motion[1][:2]) * dt
+            core.loosen(Block.POSITION, (2 * astray[0] * astray[1], 2 * astray[0] * astray[1], 0.0))
+
+    def _unaided_s(self) -> float:
+        aided_at = max(
+            self.monitors[name].status.fused_at for name in ("gnss", "vslam", "wheel") if name in self.monitors
+        )
+        return self.core.state.t - aided_at if aided_at > -inf else 0.0
+
+    def _check_down(self, dt: float) -> None:
+        """A body that feels 1 g is not falling. If the estimate says that it is, it has down in the wrong place."""
+        state, gravity = self.core.state, self.core.gravity
+        steady = abs(norm(state.mean_force) / gravity - 1) < STEADY_FORCE_SHARE
+        toppled = steady and state.acceleration[2] > LOST_ACCELERATION
+        self._toppled_s = self._toppled_s + dt if toppled else 0.0
+        if self._toppled_s > TOPPLED_S:
+            raise Diverged("gravity was not where it thought")
+
+    def _keep_accounts(self, dt: float) -> None:
+        t = self.core.state.t
+        if self.gnss.position.status.in_use(t):
+            self.ledger.borne_out(dt, wholly=self.core.north is North.ALIGNED and not self.scene.resting)
+        mounting = self.scene.body_to_vehicle
+        if (
+            self.core.north is North.ALIGNING
+            and mounting is not None
+            and mounting.trace() < 2
+            and not self.scene.resting
+        ):
+            self.ledger.paid += FAULT_UPKEEP / 2 * dt  # a configuration that long travel has not refuted is believed
+        if self.core.north is North.ANTENNAS and self.scene.searched and self.ledger.total:
+            self.prior = UNALIGNED_COST  # it needs an excuse, so its heading is one among the others
+        for fault in list(self.exclusions):
+            excluded = [monitor for monitor in self.monitors_of(fault) if monitor.excluded]
+            if all(monitor.heard_at == -inf for monitor in excluded):  # one that has never spoken cannot come back
+                self.ledger.paid += self.exclusions.pop(fault)
+                for monitor in excluded:
+                    monitor.readmit()
+            elif fault is FaultMode.GNSS and self.gnss.position.stepped_back():
+                self.exclusions[fault] = FAULT_COST  # a step that is undone was a fault, however long it lasted
+            elif any(monitor.heard(t) for monitor in excluded):
+                axes = {FaultMode.GNSS: slice(2), FaultMode.HEIGHT: slice(2, 3)}.get(fault)
+                vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
+                wild = fault is FaultMode.GNSS and self.gnss.runs_away(self.core)
+                self.exclusions[fault] += FAULT_UPKEEP * max(vague, RUNAWAY_UPKEEP if wild else 1.0) * dt
+
+    # What it can be made to assume
+
+    def monitors_of(self, fault: FaultMode) -> Iterator[InnovationMonitor]:
+        return (monitor for monitor in self.monitors.values() if fault in monitor.faults)
+
+    def exclude(self, fault: FaultMode, until: float) -> bool:
+        """Until that time at least. False if there is nothing to exclude."""
+        if fault in (FaultMode.VISION, FaultMode.DRAG) and not (self.scene.under_gnss or self.scene.wheel_speed):
+            return False  # with no other witness, its own checks are all there is
+        if any([model.assume(self.scene, fault, until) for model in self.models]):  # noqa: C419
+            self.ledger.paid += SLIP_COST
+            return True
+        monitors = [monitor for monitor in self.monitors_of(fault) if not monitor.excluded]
+        for monitor in monitors:
+            monitor.exclude(until)
+        if monitors:
+            self.exclusions.setdefault(fault, FAULT_COST)
+        return bool(monitors)
+
+    def reset_to(self, fault: FaultMode, reopen: bool) -> bool:
+        """Assumes that the suspect is right after all, and that the estimate is wrong. False if it cannot be."""
+        model = next(
+            model for model in self.models if any(monitor.faults[0] is fault for monitor in model.monitors.values())
+        )
+        lasting = self.gnss.position.failing_for(self.core.state.t) > LONGEST_COAST_S
+        lost = self.gnss.runs_away(self.core) and (lasting or not self.ledger.established)
+        lost |= fault is FaultMode.DOPPLER and FaultMode.SIDE_SLIP in self.exclusions  # two witnesses against the IMU
+        nis = model.reset_to_measurement(self.scene, fault)
+        if nis is None:
+            return False
+        vindicated = (FaultMode.GNSS, FaultMode.DOPPLER) if fault in (FaultMode.GNSS, FaultMode.DOPPLER) else (fault,)
+        for each in vindicated:
+            self.exclusions.pop(each, None)
+            for monitor in self.monitors_of(each):
+                monitor.readmit()
+        for monitor in self.monitors.values():  # those that measure the same thing may have had the same complaint
+            if fault in RIVALS.get(monitor.faults[0], ()):
+                monitor.bias_test.explain()
+        if FaultMode.GNSS in vindicated and not (self.core.north is North.ALIGNED or self.scene.rested):
+            self.unlearn(Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GNSS_LATENCY)  # all from fixes that led it astray
+        self.ledger.overruled(nis, by_fixes=FaultMode.GNSS in vindicated)
+        if FaultMode.GNSS in vindicated and reopen and lost and self.core.heading_known:
+            self.core.orient(North.ALIGNING)
+            self.core.loosen(Block.ATTITUDE, (LARGEST_TILT**2, LARGEST_TILT**2, 0.0))
+            self.scene.searched = False
+        return True
+
+    def unlearn(self, *blocks: Block) -> None:
+        """What these have learned may be wrong by its whole size, or as far as at the start."""
+        core = self.core
+        for block in blocks:
+            core.loosen(block, np.minimum(np.square(core.state[block]), np.square(core.layout.priors[block].sigma)))
+
+    def dispute(self) -> Rival | None:
+        """How far the sensors that keep disagreeing lie from the estimate."""
+        t, gnss = self.core.state.t, self.gnss
+        soaked = self.core.state[Block.GNSS_ERROR].tolist()  # a slow fault hides there, and leaves no innovations
+        astray = hypot(*soaked[:2]) > LARGEST_SIGMAS * gnss.sigmas.horizontal and gnss.position.heard(t)
+        north, east = gnss.position.miss if gnss.position.disputes(t) else soaked[:2] if astray else (0.0, 0.0)
+        down = [abs(monitor.miss[0]) for monitor in (gnss.height, self.monitors["baro"]) if monitor.disputes(t)]
+        hidden = max(abs(soaked[2]), self.model(Barometer).soaked(self.core))
+        if hidden > LARGEST_SIGMAS * gnss.sigmas.vertical / 2 and gnss.height.heard(t):
+            down.append(hidden)
+        bearing = self.monitors["heading"]
+        turn = bearing.miss[0] if bearing.disputes(t) and self.core.north is not North.ALIGNED else 0.0
+        if self._platform == "rover" and abs(crooked := self.core.state[Block.MOUNTING].item(1)) > MOUNTING_SIGMA:
+            turn = turn or crooked  # at a crawl, a wrong heading passes for a crooked mounting
+        apart, (horizontal, vertical) = (north, east, max(down, default=0.0), *[0.0] * 5, turn), gnss.sigmas
+        return (
+            Rival(apart, (horizontal, horizontal, vertical, *[0.0] * 5, self.core.sigma(Block.ATTITUDE, slice(2, 3))))
+            if any(apart)
+            else None
+        )

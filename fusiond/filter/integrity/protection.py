@@ -1,0 +1,125 @@
+"""How sure the published state is: its sigmas, its protection levels, and which quantities count as known."""
+
+from collections.abc import Sequence
+from math import atan2, hypot, pi, sqrt
+from typing import NamedTuple
+
+from fusiond.config import Limits
+from fusiond.filter import rotation
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.phase import North, Phase
+from fusiond.filter.kernel.state import NAVIGATION
+from fusiond.filter.kernel.strapdown import Motion
+from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
+from fusiond.messages import HeadingSource, Protection, Valid
+from fusiond_drivers.samples import Quaternion, Triple
+
+VALID_TILT = 0.09  # rad: beyond a sigma of 5 deg, a controller should not act on it
+VALID_VELOCITY = 1.5  # m/s, horizontal; likewise
+UNKNOWN_HEADING_SIGMA = pi / sqrt(3)  # that of a uniform angle
+UNKNOWN_SPEED_SIGMA = 30.0  # m/s: any vehicle's speed lies within a few
+PROTECTION_SIGMAS = 5.0  # a Gaussian error would need 3.7 for one in a thousand; real ones have longer tails
+RIVAL_SIGMAS = 3.0  # a rival is the less likely, so less of its tail is needed. Its distance counts as this many, too.
+
+
+SOURCES: dict[North, HeadingSource] = {North.COMPASS: "compass", North.ANTENNAS: "antennas", North.ALIGNED: "motion"}
+
+
+class Estimate(NamedTuple):
+    """What a filter held at one time."""
+
+    t: float
+    motion: Motion
+    sigmas: list[float]  # of position, velocity and attitude
+
+    @classmethod
+    def of(cls, core: Core) -> "Estimate":
+        variances = core.covariance.diagonal()[NAVIGATION].tolist()
+        variances[-1] = max(variances[-1], core.least_heading_sigma**2)
+        return cls(core.state.t, core.state.motion, [sqrt(max(variance, 0.0)) for variance in variances])
+
+    def minus(self, other: "Estimate") -> list[float]:
+        (q, v, p), (r, w, s) = self.motion, other.motion
+        return [a - b for a, b in zip(p + v, s + w, strict=True)] + list(_apart(q, r))
+
+    def as_of(self, then: "Estimate", now: Core) -> "Estimate":
+        """Carried back to the time of `then`, by the way that the filter `now` has come since."""
+        (q, v, p), (r, w, s), (r0, w0, s0) = self.motion, now.state.motion, then.motion
+        back = [a - b + c for a, b, c in zip(v + p, w + s, w0 + s0, strict=True)]
+        attitude = rotation.multiply(rotation.multiply(q, rotation.inverse(r)), r0)
+        return Estimate(then.t, (attitude, rotation.triple(back[:3]), rotation.triple(back[3:])), self.sigmas)
+
+
+def _apart(a: Quaternion, b: Quaternion) -> Triple:
+    """Tilt and heading, which a rotation vector would mix when the headings are far apart."""
+    w, x, y, z = rotation.multiply(a, rotation.inverse(b))
+    tilt = 2 * atan2(hypot(x, y), hypot(w, z))
+    return tilt, tilt, rotation.wrap(2 * atan2(z, w))
+
+
+class Rival(NamedTuple):
+    """Another estimate that may be the right one."""
+
+    apart: Sequence[float]
+    sigmas: Sequence[float]
+
+
+class Certainty(NamedTuple):
+    position: Triple | None
+    velocity: Triple | None
+    attitude: Triple
+    protection: Protection
+    valid: Valid
+    heading_source: HeadingSource | None
+
+
+def certainty(core: Core, rivals: Sequence[Rival], ahead: float, limits: Limits) -> Certainty:
+    """For the state `ahead` seconds past the filter's own time."""
+    north, east, down, vn, ve, vd, roll, pitch, yaw = Estimate.of(core).sigmas
+    if not core.heading_known:
+        arm = hypot(*rotation.rotate(core.state.attitude, core.antenna)[:2])  # which may point any way
+        north, east, yaw = hypot(north, arm), hypot(east, arm), UNKNOWN_HEADING_SIGMA
+    slip = core.gravity * ahead
+    vn, ve = hypot(vn, slip * pitch), hypot(ve, slip * roll)
+    north, east, down = hypot(north, vn * ahead), hypot(east, ve * ahead), hypot(down, vd * ahead)
+    if core.phase is Phase.HEIGHT:
+        north = east = core.parked_sigma or UNKNOWN_POSITION_SIGMA
+        vn = ve = UNKNOWN_SPEED_SIGMA
+    elif core.phase is Phase.ATTITUDE:
+        north = east = down = core.parked_sigma
+    sigmas = [north, east, down, vn, ve, vd, roll, pitch, yaw]
+    horizontal, vertical, heading = (PROTECTION_SIGMAS * sigma for sigma in (max(north, east), down, yaw))
+    for apart, theirs in rivals:
+        horizontal = max(horizontal, hypot(*apart[:2]) + ahead * hypot(*apart[3:5]) + RIVAL_SIGMAS * max(theirs[:2]))
+        vertical = max(vertical, abs(apart[2]) + ahead * abs(apart[5]) + RIVAL_SIGMAS * theirs[2])
+        heading = max(heading, abs(apart[8]) + RIVAL_SIGMAS * theirs[8])
+        sigmas = [
+            max(ours, hypot(far / RIVAL_SIGMAS, sigma * RIVAL_SIGMAS / PROTECTION_SIGMAS))
+            for ours, far, sigma in zip(sigmas, apart, theirs, strict=True)
+        ]
+    north, east, down, vn, ve, vd, roll, pitch, yaw = sigmas
+    level = max(roll, pitch) < VALID_TILT
+    oriented = level and core.heading_known and heading < limits.heading
+    source = SOURCES.get(core.north)
+    if core.phase is Phase.ATTITUDE:
+        parked = (north, east, down) if core.parked_sigma else None
+        protection = Protection(None, None, min(heading, pi))
+        return Certainty(parked, None, (roll, pitch, yaw), protection, Valid(level, oriented), source)
+    # With down in doubt, as in a crash, so is all that the IMU adds.
+    placed = level and core.navigating and horizontal < limits.horizontal
+    valid = Valid(
+        level,
+        oriented,
+        level and hypot(vn, ve) < VALID_VELOCITY,
+        placed,
+        placed and core.plane is not None,
+        level and vertical < limits.vertical,
+    )
+    return Certainty(
+        (north, east, down),
+        (vn, ve, vd),
+        (roll, pitch, yaw),
+        Protection(horizontal if core.navigating else None, vertical, min(heading, pi)),
+        valid,
+        source,
+    )

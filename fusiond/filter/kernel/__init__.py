@@ -1,0 +1,1 @@
+"""State, mechanisation, propagation, update and the output predictor. It knows no sensor."""

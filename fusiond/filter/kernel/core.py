@@ -1,0 +1,320 @@
+"""The error-state Kalman filter that every estimator is built on."""
+
+from collections.abc import Mapping
+from math import cos, hypot, sin
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.filter import earth, rotation
+from fusiond.filter.earth import TangentPlane
+from fusiond.filter.kernel import propagation, strapdown
+from fusiond.filter.kernel.phase import North, Phase
+from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, SIZES, VELOCITY, Block, Layout, State
+from fusiond.filter.kernel.update import Innovation, Observation
+from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, cross, triple
+from fusiond_drivers.samples import Quaternion, Triple
+
+STALE_COVARIANCE_S = 0.085  # errors change little in this time, so nearby updates share one propagation
+PLANE_RADIUS_M = 200.0  # within it, the globe's curvature distorts a position by under a centimetre
+FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)  # what a filter that has diverged raises
+
+
+class Diverged(ArithmeticError):
+    """The estimate is beyond what updates can mend, and the filter must start again. The text says why."""
+
+
+class Notice(NamedTuple):
+    """A step in the estimate that is not motion."""
+
+    quantity: str
+    step: list[float]
+    reason: str
+
+
+class Core:
+    def __init__(self, layout: Layout, t: float, attitude: Quaternion, rotating_earth: bool) -> None:
+        self.layout = layout
+        self.state = State(layout, t)
+        self.state.motion = attitude, ZERO, ZERO
+        self.covariance = np.diag(layout.variance)
+        self.walk_variance = layout.walk_variance.copy()
+        self.gyro_psd, self.accel_psd = np.zeros((2, 3))  # (rad/s)^2/Hz and (m/s^2)^2/Hz; the estimator sets them
+        self.gravity = earth.STANDARD_GRAVITY
+        self.rotating_earth = rotating_earth
+        self.plane: TangentPlane | None = None  # around the vehicle; None until a fix ties the filter to the globe
+        self.origin: TangentPlane | None = None
+        self.antenna = ZERO  # the point whose place is measured, about which a new heading turns the vehicle
+        self.unlocked: Array | None = None  # if set, a projection onto all that any update may correct
+        self.arm_free = False  # whether its lever arm is being learned
+        self.on_map = False  # whether a camera's travel is being fused
+        self._phase, self._north = Phase.ATTITUDE, North.UNKNOWN
+        self.parked_position = ZERO  # while it does not navigate: where it last was,
+        self.parked_sigma = 0.0  # and how far off
+        self.least_heading_sigma = 0.0  # rad: what geometry allows, whatever the covariance has come to believe
+        self.resets: list[Notice] = []
+        self._model: strapdown.ImuModel | None = None
+        self._sums = (*ZERO, *ZERO)  # of rate and force over a covariance step
+        self._begin_step()
+
+    # Phases
+
+    @property
+    def phase(self) -> Phase:
+        return self._phase
+
+    @property
+    def navigating(self) -> bool:
+        return self._phase is Phase.NAVIGATING
+
+    @property
+    def north(self) -> North:
+        return self._north
+
+    @property
+    def heading_known(self) -> bool:
+        return self._north is not North.UNKNOWN
+
+    def navigate(self, phase: Phase = Phase.NAVIGATING) -> None:
+        self._note_place()
+        self._phase = phase
+        self.restart(Block.POSITION, self.parked_position, self.parked_sigma)
+
+    def _note_place(self) -> None:
+        if self._phase is Phase.NAVIGATING:
+            self.parked_position, self.parked_sigma = self.state.motion[2], self.sigma(Block.POSITION)
+        elif self._phase is Phase.HEIGHT:
+            self.parked_position = *self.parked_position[:2], self.state.motion[2][2]
+
+    def park(self, velocity_spread: float) -> None:
+        self._note_place()
+        self._phase = Phase.ATTITUDE
+        self.restart(Block.VELOCITY, ZERO, velocity_spread)
+
+    def orient(self, north: North) -> None:
+        self._north = north
+
+    # Time
+
+    def integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
+        """Moves the state on. The covariance follows only when it is needed."""
+        state = self.state
+        dt = until - state.t
+        rate, force = (self._model or self.imu_model).correct(gyro, accel)
+        state.motion = strapdown.step(state.motion, rate, force, self.gravity, dt)
+        state.t, state.rate = until, rate
+        x, y, z, u, v, w = self._sums
+        self._sums = (
+            x + rate[0] * dt, y + rate[1] * dt, z + rate[2] * dt, u + force[0] * dt, v + force[1] * dt, w + force[2] * dt
+        )  # fmt: skip
+
+    @property
+    def imu_model(self) -> strapdown.ImuModel:
+        if self._model is None:
+            self._model = self.state.imu_model()
+        return self._model
+
+    def _begin_step(self) -> None:
+        self._step_t, self._step_motion, self._step_matrix = self.state.t, self.state.motion, self.state.body_to_ned
+        self._sums = (*ZERO, *ZERO)
+
+    def propagate(self, unless_within: float = 0.0) -> None:
+        """Brings the covariance up to the state's time."""
+        state, layout, covariance = self.state, self.layout, self.covariance
+        dt = state.t - self._step_t
+        if dt <= unless_within:
+            return
+        x, y, z, u, v, w = self._sums
+        state.mean_rate, state.mean_force = (x / dt, y / dt, z / dt), (u / dt, v / dt, w / dt)
+        body_to_ned = (self._step_matrix + state.body_to_ned) * 0.5
+        an, ae, ad = body_to_ned.dot(state.mean_force).tolist()
+        state.acceleration = an, ae, ad + self.gravity
+
+        # The velocity gained is taken between the estimates before each step's updates, so it includes their
+        # corrections. Otherwise, aids that cannot see heading would seem to (first-estimate Jacobians).
+        (vn, ve, vd), (un, ue, ud) = state.motion[1], self._step_motion[1]
+        gained = vn - un, ve - ue, vd - ud - self.gravity * dt
+        travelled = an * dt * dt / 2, ae * dt * dt / 2, ad * dt * dt / 2
+        rows = propagation.transition(layout, body_to_ned, state.mean_rate, state.mean_force, gained, travelled, dt)
+        covariance[NAVIGATION] = rows.dot(covariance[layout.inertial])
+        covariance[:, NAVIGATION] = covariance[:, layout.inertial].dot(rows.T)
+        if layout.decays:
+            kept = np.exp(-dt * layout.decay_rate)
+            covariance *= np.outer(kept, kept)
+            state.values *= kept
+            self._model = None
+        propagation.add_imu_noise(covariance, body_to_ned, self.gyro_psd, self.accel_psd, dt)
+        self.covariance = (covariance + covariance.T) * 0.5
+        self.covariance.ravel()[:: layout.size + 1] += self.walk_variance * dt
+        if self.plane:
+            self._follow_globe(self.plane, dt)
+        self._begin_step()
+
+    def _follow_globe(self, plane: TangentPlane, dt: float) -> None:
+        attitude, velocity, position = self.state.motion
+        if hypot(position[0] - plane.position[0], position[1] - plane.position[1]) > PLANE_RADIUS_M:
+            self._use_plane(plane.moved_to(position))
+        if self.rotating_earth and self.heading_known:
+            (en, _, ed), (tn, te, td) = earth.earth_rate(plane.lat), earth.transport_rate(plane.lat, velocity)
+            cn, ce, cd = cross((2 * en + tn, te, 2 * ed + td), velocity)
+            self.state.motion = (
+                rotation.turned(attitude, (-(en + tn) * dt, -te * dt, -(ed + td) * dt)),
+                (velocity[0] - cn * dt, velocity[1] - ce * dt, velocity[2] - cd * dt),
+                position,
+            )
+
+    def _use_plane(self, plane: TangentPlane) -> None:
+        self.plane, self.gravity = plane, earth.gravity(plane.lat, plane.alt)
+
+    def tie_to_globe(self, lat: float, lon: float, alt: float, position: Triple) -> TangentPlane:
+        """Places the origin so that `position`, and with it the local track so far, stays where it is."""
+        plane = TangentPlane.at(position, lat, lon, alt)
+        self._use_plane(plane)
+        self.origin = self.origin or plane.moved_to(ZERO)
+        return plane
+
+    # Measurements
+
+    def innovation(self, *observations: Observation, rows: slice = slice(None)) -> Innovation:
+        self.propagate(STALE_COVARIANCE_S)
+        return Innovation.of(observations, self.layout, self.covariance, rows)
+
+    def apply(self, innovation: Innovation, weight: float = 1.0, only: Array | None = None) -> None:
+        """The Kalman update. With a weight, the one Gaussian that matches a mixture of updating and not.
+
+        `only` projects the gain, so that the other states are considered but not corrected (Schmidt's update).
+        """
+        gain = innovation.cross.dot(innovation.information)
+        if self.unlocked is not None:
+            only = self.unlocked if only is None or only is self.unlocked else self.unlocked.dot(only)
+        if only is not None:
+            left = gain - only.dot(gain)
+            self.covariance += left.dot(innovation.covariance * weight).dot(left.T)
+            error = (gain - left).dot(innovation.residual)
+        else:
+            error = gain.dot(innovation.residual)
+            if weight < 1:
+                self.covariance += np.outer(error, error * (weight * (1 - weight)))
+        if weight < 1:
+            gain, error = gain * weight, error * weight
+        self.covariance -= gain.dot(innovation.cross.T)
+        self.correct(error)
+        if self.arm_free or self.on_map:
+            self._carry_heading(error)
+
+    def _carry_heading(self, error: Array) -> None:
+        """A wrong heading goes unseen if a free lever arm, or a map about the camera, is turned to match.
+
+        That must stay so for the corrected arm and map, or each correction would seem to have shown the heading.
+        """
+        covariance, slices, swing = self.covariance, self.layout.slices, np.zeros(self.layout.size)
+        yaw, arm, anchor = ATTITUDE.stop - 1, slices[Block.LEVER_ARM], slices[Block.MAP_ANCHOR]
+        if self.arm_free:
+            swing[arm] = cross(error[arm], self.state.body_to_ned[2])
+        if self.on_map:
+            swing[anchor] = cross((0.0, 0.0, 1.0), error[anchor] - error[POSITION])
+        half = swing[:, None] * (covariance[yaw] + swing * (covariance[yaw, yaw] / 2))
+        covariance += half + half.T
+
+    def fuse(self, *observations: Observation) -> Innovation:
+        innovation = self.innovation(*observations)
+        self.apply(innovation)
+        return innovation
+
+    def correct(self, error: Array) -> None:
+        self.state.correct(error)
+        self._model = None
+
+    def adopt(self, state: State, covariance: Array) -> None:
+        self.state, self.covariance, self._model = state, covariance, None
+        self._begin_step()
+
+    def variances(self, block: Block) -> list[float]:
+        variances: list[float] = self.covariance.diagonal()[self.layout.slices[block]].tolist()
+        return variances
+
+    def sigma(self, block: Block, axes: slice = slice(None)) -> float:
+        """The largest standard deviation among a block's axes."""
+        return float(max(0.0, *self.variances(block)[axes]) ** 0.5)
+
+    # Starts and resets
+
+    def restart(self, block: Block, value: Vector | float, sigma: Vector | float) -> None:
+        """Forgets all that was known of a block. A rotation's value is set by the caller."""
+        self.propagate()
+        where = self.layout.slices[block]
+        attitude, velocity, position = self.state.motion
+        if block is Block.VELOCITY:
+            self.state.motion = attitude, triple(np.zeros(3) + value), position
+        elif block is Block.POSITION:
+            self.state.motion = attitude, velocity, triple(np.zeros(3) + value)
+        self.state[block] = value
+        self.covariance[where] = self.covariance[:, where] = 0
+        self.loosen(block, np.square(sigma))
+        self._model = None
+        self._begin_step()
+
+    def loosen(self, block: Block, variance: Vector | float) -> None:
+        where, stride = self.layout.slices[block], self.layout.size + 1
+        self.covariance.ravel()[where.start * stride : where.stop * stride : stride] += variance
+
+    def fade(self, block: Block, kept: Array, variance: Vector) -> None:
+        """One Gauss-Markov step of a block whose statistics change."""
+        where = self.layout.slices[block]
+        self.state.values[where] *= kept
+        self.covariance[where] *= kept[:, None]
+        self.covariance[:, where] *= kept
+        self.loosen(block, variance)
+
+    def redefine(self, block: Block, value: Vector, jacobian: Mapping[Block, Array | Vector]) -> None:
+        """Replaces a block by a function of the state."""
+        where, rows = self.layout.slices[block], self.layout.matrix(SIZES[block], jacobian)
+        self.covariance[where] = rows.dot(self.covariance)
+        self.covariance[:, where] = self.covariance.dot(rows.T)
+        self.state[block] = value
+
+    def shift(self, step: Vector, sigma: Vector | float) -> None:
+        """Moves the vehicle with all that is pinned to its position, and adds doubt about where they are together."""
+        self.propagate()
+        along = self.layout.matrix(
+            3, {Block.POSITION: IDENTITY, Block.MAP_ANCHOR: IDENTITY, Block.BARO_BIAS: (0, 0, 1)}
+        )
+        self.correct(np.dot(step, along))
+        self.covariance += (along.T * np.square(sigma)).dot(along)
+        self._begin_step()
+
+    def turn(self, angle: float, sigma: float) -> None:
+        """Turns the vehicle about the vertical, with its velocity and its map, and adds doubt about the heading."""
+        self.propagate()
+        state, slices = self.state, self.layout.slices
+        c, s = cos(angle), sin(angle)
+        yaw = np.array(((c, -s, 0), (s, c, 0), (0, 0, 1)))
+        change = np.eye(self.layout.size)
+        change[VELOCITY, VELOCITY] = change[ATTITUDE, ATTITUDE] = yaw
+        for block in (Block.MAP_ANCHOR, Block.MAP_ROTATION, Block.MAGNETIC_FIELD):
+            if block in slices:
+                change[slices[block], slices[block]] = yaw
+        anchor = yaw.dot(state[Block.MAP_ANCHOR] - state.position)
+        state.values = change.dot(state.values)
+        if Block.MAP_ANCHOR in slices:
+            state[Block.MAP_ANCHOR] = state.position + anchor
+            change[slices[Block.MAP_ANCHOR], POSITION] = IDENTITY - yaw
+        state.map_to_ned = rotation.turned(state.map_to_ned, (0, 0, angle))
+        arm = state.body_to_ned.dot(self.antenna) * (self.plane is not None)
+        position = triple(state.position + arm - yaw.dot(arm))
+        state.motion = rotation.turned(state.attitude, (0, 0, angle)), triple(yaw.dot(state.velocity)), position
+        state.acceleration = triple(yaw.dot(state.acceleration))
+        down = (0.0, 0.0, 1.0)
+        along = self.layout.matrix(1, {
+            Block.POSITION: cross(yaw.dot(arm), down),
+            Block.ATTITUDE: down,
+            Block.VELOCITY: cross(down, state.velocity),
+            Block.MAP_ROTATION: down,
+            Block.MAP_ANCHOR: cross(down, anchor),
+            Block.MAGNETIC_FIELD: cross(down, state[Block.MAGNETIC_FIELD]),
+        })  # fmt: skip
+        self.covariance = change.dot(self.covariance).dot(change.T) + sigma**2 * along.T.dot(along)
+        self._begin_step()
+
+    def announce(self, quantity: str, step: Vector, reason: str) -> None:
+        self.resets.append(Notice(quantity, [float(value) for value in step], reason))

@@ -1,0 +1,201 @@
+"""The state, reached by name. An estimator chooses its blocks; one that it leaves out reads as zero."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from enum import IntEnum, auto
+from math import inf
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from fusiond.filter import rotation
+from fusiond.filter.kernel.strapdown import AT_REST, ImuModel, Motion
+from fusiond.filter.rotation import NO_ROTATION, ZERO, Array, Vector, triple
+from fusiond_drivers.samples import Quaternion, Triple
+
+
+class Block(IntEnum):
+    POSITION = 0  # m
+    VELOCITY = auto()  # m/s
+    ATTITUDE = auto()  # rad
+    GYRO_BIAS = auto()  # rad/s
+    ACCEL_BIAS = auto()  # m/s^2
+    GYRO_SCALE = auto()  # gain - 1
+    GYRO_SKEW = auto()  # what each axis feels of the others: xy, xz, yx, yz, zx and zy
+    ACCEL_SCALE = auto()  # gain - 1
+    GNSS_ERROR = auto()  # m: the slow part of a fix's error
+    GNSS_LATENCY = auto()  # s, beyond the configured one
+    GNSS_VELOCITY_LAG = auto()  # s: how much older a fix's velocity is than its position
+    LEVER_ARM = auto()  # m, body axes: the antenna's, beyond the configured one
+    HARD_IRON = auto()  # gauss, body axes
+    SOFT_IRON = auto()  # a symmetric matrix with no trace: xx, yy, xy, xz and yz
+    MOTOR_FIELD = auto()  # gauss, body axes, at the load of a hover
+    MAG_GAIN = auto()  # gain - 1
+    MAGNETIC_FIELD = auto()  # gauss, world axes
+    MAG_LATENCY = auto()  # s
+    BARO_BIAS = auto()  # m
+    WHEEL_SCALE = auto()  # reported over true speed, - 1
+    WHEEL_LATENCY = auto()  # s
+    MOUNTING = auto()  # rad: pitch and yaw of the vehicle's axes in the body's
+    CHASSIS = auto()  # m to the axle that does not slide; rad of slip and of squat for each m/s^2
+    ROLL_AXIS = auto()  # m: the IMU's height above it
+    SLIP = auto()  # rad: how far the vehicle's path strays from its axis for a while, sideways and down
+    WIND = auto()  # m/s, north and east
+    DRAG = auto()  # 1/s, forward and right, at low speed
+    MAP_ANCHOR = auto()  # m: where one chosen point of the SLAM map lies in the world
+    MAP_ROTATION = auto()  # rad: map to world
+    MAP_BEND = auto()  # how the map steadily turns about the vertical: rad a metre travelled, and rad a radian turned
+    MAP_LOG_SCALE = auto()  # log of the metres in a map unit
+    CAMERA_ROTATION = auto()  # rad, beyond the configured one, body axes
+    CAMERA_LATENCY = auto()  # s
+
+
+SIZES = dict.fromkeys(Block, 3) | {
+    Block.GYRO_SKEW: 6,
+    Block.SOFT_IRON: 5,
+    **dict.fromkeys((Block.MOUNTING, Block.MAP_BEND, Block.SLIP, Block.WIND, Block.DRAG), 2),
+    **dict.fromkeys(
+        (Block.GNSS_LATENCY, Block.GNSS_VELOCITY_LAG, Block.MAG_GAIN, Block.MAG_LATENCY, Block.BARO_BIAS), 1
+    ),
+    **dict.fromkeys(
+        (Block.WHEEL_SCALE, Block.WHEEL_LATENCY, Block.ROLL_AXIS, Block.MAP_LOG_SCALE, Block.CAMERA_LATENCY), 1
+    ),
+}
+
+# Every estimator has these, and has them first.
+POSITION, VELOCITY, ATTITUDE = slice(0, 3), slice(3, 6), slice(6, 9)
+NAVIGATION = slice(0, 9)
+LINEAR_TURN = 0.3  # rad: one Jacobian stands for attitudes this far apart, and so one filter for two such headings
+
+
+class Prior(NamedTuple):
+    """How a block starts and wanders, in the block's own unit."""
+
+    sigma: float | tuple[float, ...]
+    walk: float | tuple[float, ...] = 0.0  # per root second
+    time_constant: float = inf  # s
+
+    @classmethod
+    def gauss_markov(cls, sigma: tuple[float, ...], time_constant: float) -> "Prior":
+        return cls(sigma, tuple(each * (2 / time_constant) ** 0.5 for each in sigma), time_constant)
+
+
+class Layout:
+    """Where each block lies in the error vector."""
+
+    def __init__(self, priors: Mapping[Block, Prior]) -> None:
+        self.priors = dict(sorted(priors.items()))
+        self.slices: dict[Block, slice] = {}
+        self.size = 0
+        for block in self.priors:
+            self.slices[block] = slice(self.size, self.size + SIZES[block])
+            self.size += SIZES[block]
+        self.variance, self.walk_variance, self.decay_rate = np.zeros((3, self.size))
+        for block, prior in self.priors.items():
+            self.variance[self.slices[block]] = np.square(prior.sigma)
+            self.walk_variance[self.slices[block]] = np.square(prior.walk)
+            self.decay_rate[self.slices[block]] = 1 / prior.time_constant
+        self.decays = bool(self.decay_rate.any())
+        self.inertial = slice(0, max(where.stop for block, where in self.slices.items() if block <= Block.ACCEL_SCALE))
+        _layouts[id(self)] = self
+
+    def __reduce__(self) -> tuple[Callable[[int], "Layout"], tuple[int]]:
+        """A snapshot of a filter shares its layout."""
+        return _layout, (id(self),)
+
+    def matrix(self, rows: int, blocks: Mapping[Block, "Array | Vector"]) -> Array:
+        """A Jacobian from its blocks. That of a scalar state is given as a flat column."""
+        dense = np.zeros((rows, self.size))
+        for block, values in blocks.items():
+            if where := self.slices.get(block):
+                dense[:, where.start if where.stop - where.start == 1 else where] = values
+        return dense
+
+
+_layouts: WeakValueDictionary[int, Layout] = WeakValueDictionary()
+
+
+def _layout(identity: int) -> Layout:
+    return _layouts[identity]
+
+
+class State:
+    def __init__(self, layout: Layout, t: float) -> None:
+        self.layout = layout
+        self.t = t
+        self.motion: Motion = AT_REST
+        self.map_to_ned: Quaternion = NO_ROTATION
+        self.values = np.zeros(layout.size)  # of the blocks that simply add; the others' places are unused
+        # What the IMU has lately felt, for the models that need it. These are inputs, not estimates.
+        self.rate: Triple = ZERO  # body axes, the newest sample
+        self.mean_rate: Triple = ZERO  # body axes, over the last covariance step
+        self.mean_force: Triple = ZERO
+        self.acceleration: Triple = ZERO  # world axes, over the same step
+        self._matrix: tuple[Quaternion, Array] = (NO_ROTATION, rotation.IDENTITY)
+
+    def copy(self) -> "State":
+        twin = copy(self)
+        twin.values = self.values.copy()
+        return twin
+
+    def __getitem__(self, block: Block) -> Array:
+        where = self.layout.slices.get(block)
+        return self.values[where] if where else np.zeros(SIZES[block])
+
+    def __setitem__(self, block: Block, value: Vector | float) -> None:
+        self.values[self.layout.slices[block]] = value
+
+    def scalar(self, block: Block) -> float:
+        where = self.layout.slices.get(block)
+        return float(self.values.item(where.start)) if where else 0.0
+
+    @property
+    def attitude(self) -> Quaternion:
+        return self.motion[0]
+
+    @property
+    def velocity(self) -> Array:
+        return np.array(self.motion[1])
+
+    @property
+    def position(self) -> Array:
+        return np.array(self.motion[2])
+
+    @property
+    def body_to_ned(self) -> Array:
+        attitude = self.motion[0]
+        if self._matrix[0] is not attitude:
+            self._matrix = attitude, rotation.to_matrix(attitude)
+        return self._matrix[1]
+
+    def imu_model(self) -> ImuModel:
+        return ImuModel(
+            triple(self[Block.GYRO_BIAS]),
+            triple(self[Block.GYRO_SCALE] + 1),
+            triple(self[Block.ACCEL_BIAS]),
+            triple(self[Block.ACCEL_SCALE] + 1),
+            self[Block.GYRO_SKEW].tolist() if Block.GYRO_SKEW in self.layout.slices else (),
+        )
+
+    def correct(self, error: Array) -> None:
+        attitude, (vn, ve, vd), (north, east, down) = self.motion
+        dn, de, dd, dvn, dve, dvd, *turn = error[NAVIGATION].tolist()
+        self.motion = (
+            rotation.turned(attitude, turn),
+            (vn + dvn, ve + dve, vd + dvd),
+            (north + dn, east + de, down + dd),
+        )
+        self.values += error
+        if where := self.layout.slices.get(Block.MAP_ROTATION):
+            self.map_to_ned = rotation.turned(self.map_to_ned, error[where])
+
+    def minus(self, other: "State") -> Array:
+        """The error that corrects `other` into this state."""
+        error = self.values - other.values
+        error[POSITION] = self.position - other.position
+        error[VELOCITY] = self.velocity - other.velocity
+        error[ATTITUDE] = rotation.difference(self.attitude, other.attitude)
+        if where := self.layout.slices.get(Block.MAP_ROTATION):
+            error[where] = rotation.difference(self.map_to_ned, other.map_to_ned)
+        return error

@@ -1,0 +1,63 @@
+"""How well a sample's time is known, and how a latency that is far from its first guess is found quickly all the same."""
+
+from functools import cache
+from math import copysign, sqrt
+
+import numpy as np
+
+from fusiond.config import LONGEST_LATENCY_S
+from fusiond.filter.integrity.bias_test import WINDOWS_S
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import Block, Layout
+from fusiond.filter.rotation import Array
+from fusiond_drivers.samples import GnssFix
+
+TIMING_JITTER_S = 0.003  # of a time stamp
+SMOOTHING_JITTER_S = 0.05  # a receiver smooths its velocity and its heading by a lag that varies
+SURPRISE_SIGMAS = 3.0  # and the rest of the way is taken to be as many times what it has just moved
+
+
+@cache
+def without_latency(layout: Layout) -> Array:
+    kept = np.ones(layout.size)
+    kept[layout.slices[Block.GNSS_LATENCY]] = kept[layout.slices[Block.GNSS_VELOCITY_LAG]] = 0.0
+    return np.diag(kept)
+
+
+def shows_latency(core: Core, fix: GnssFix) -> bool:
+    """While the velocity may be far off, any error along the track passes for a latency, and the two feed each other."""
+    return core.heading_known and (core.north is not North.ALIGNING or fix.vn is not None)
+
+
+class LatencyWatch:
+    """An estimate moves by about the variance that it loses. One that moves further had too narrow a prior."""
+
+    def __init__(self, block: Block) -> None:
+        self._block = block
+        self._mark: tuple[float, float, float] | None = None  # a time, and the estimate and its variance then
+
+    def check(self, core: Core) -> None:
+        t, value = core.state.t, core.state.scalar(self._block)
+        (variance,) = core.variances(self._block)
+        if self._mark and t - self._mark[0] < WINDOWS_S[-1]:
+            move = abs(value - self._mark[1])
+            if move < max(SMOOTHING_JITTER_S, SURPRISE_SIGMAS * sqrt(max(self._mark[2] - variance, 0.0))):
+                return
+            core.loosen(self._block, (SURPRISE_SIGMAS * move) ** 2)
+            variance += (SURPRISE_SIGMAS * move) ** 2
+        self._mark = t, value, variance
+
+
+class FixLatency:
+    def __init__(self) -> None:
+        self._watches = LatencyWatch(Block.GNSS_LATENCY), LatencyWatch(Block.GNSS_VELOCITY_LAG)
+
+    def check(self, core: Core, fix: GnssFix) -> None:
+        if abs(late := core.state.scalar(Block.GNSS_LATENCY)) > LONGEST_LATENCY_S:  # it would excuse any velocity
+            core.restart(
+                Block.GNSS_LATENCY, copysign(LONGEST_LATENCY_S, late), core.layout.priors[Block.GNSS_LATENCY].sigma
+            )
+        if shows_latency(core, fix):
+            for watch in self._watches:
+                watch.check(core)

@@ -1,0 +1,283 @@
+"""A receiver's model: its correlated error, its repeats, and how the estimate is reset to it."""
+
+from functools import cache
+from math import hypot, inf, sqrt
+from typing import ClassVar
+
+import numpy as np
+
+from fusiond.config import LONGEST_LATENCY_S, Config
+from fusiond.filter.alignment.course import SPANS_S, Course, CourseTracker
+from fusiond.filter.alignment.track_fit import Fix
+from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
+from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import Block, Layout, Prior, State
+from fusiond.filter.kernel.update import Observation
+from fusiond.filter.kernel.vibration import Shake
+from fusiond.filter.models.gnss import measurement as gnss
+from fusiond.filter.models.gnss.fix_error import FixError
+from fusiond.filter.models.gnss.latency import (
+    SMOOTHING_JITTER_S,
+    TIMING_JITTER_S,
+    FixLatency,
+    shows_latency,
+    without_latency,
+)
+from fusiond.filter.models.gnss.measurement import HORIZONTAL, UNKNOWN_POSITION_SIGMA, VERTICAL, VERTICAL_RATIO, Sigmas
+from fusiond.filter.models.gnss.repeats import RESTING_SPEED, Repeats
+from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
+from fusiond.filter.models.model import THINNED_S, Model, Scene
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.rotation import IDENTITY, ZERO, Array, norm, triple
+from fusiond_drivers.samples import GnssFix
+
+WHITE_SHARE = 0.2  # of the sigma: the part that is new in every fix
+VELOCITY_SIGMA = 0.22  # m/s: Doppler in a consumer receiver, widened since part of its error lasts
+WANDER_M = 450.0  # over this, dead reckoning strays by a fix's sigma beyond all models, so old fixes lose weight
+STATED_SPEED_SHARE = 0.5  # a receiver's speed accuracy covers all three axes, with a margin
+NOTABLE_STEP_M = 2.0  # a controller should hear of a larger correction, though it is an ordinary update
+UNMEASURED_ARM_SIGMA = 1.0  # m: an antenna that nobody measured is within two of them
+
+
+@cache
+def _level_shift(layout: Layout) -> Array:
+    """Of the vehicle and its map together, so that vision cannot take it back."""
+    along = layout.matrix(2, {Block.POSITION: IDENTITY[:2], Block.MAP_ANCHOR: IDENTITY[:2]})
+    return along.T @ along
+
+
+def _unaligned(core: Core) -> Array:
+    """With no heading, the fixes accelerate in other axes than the IMU does, which must not pass for its errors."""
+    kept, slices, down = without_latency(core.layout).copy(), core.layout.slices, core.state.body_to_ned[2]
+    kept[slices[Block.ACCEL_BIAS], slices[Block.ACCEL_BIAS]] = np.outer(down, down)
+    kept[slices[Block.ACCEL_SCALE]] = 0.0
+    return kept
+
+
+class Receiver(Model):
+    TAKES = GnssFix
+    PRIORS: ClassVar = {
+        Block.GNSS_ERROR: Prior(0.0),  # set from each fix
+        Block.GNSS_LATENCY: Prior(0.15, walk=2e-4),  # s: the spread of common receivers about a guess
+        Block.GNSS_VELOCITY_LAG: Prior(0.3),  # s: a receiver made for cars smooths its velocity over up to a second
+        Block.LEVER_ARM: Prior(0.0),  # m: as configured, until a hypothesis assumes otherwise
+    }
+
+    def __init__(self, config: Config) -> None:
+        gate = config.gate
+        self.position = InnovationMonitor((FaultMode.GNSS,), gate, "m", axes=2)
+        self.velocity = InnovationMonitor((FaultMode.DOPPLER, FaultMode.GNSS), gate, "m/s", axes=2, smooth=True)
+        self.height = InnovationMonitor((FaultMode.HEIGHT,), gate, "m")
+        self.climb = InnovationMonitor((FaultMode.HEIGHT,), gate, "m/s", smooth=True)
+        self.monitors = {
+            "gnss": self.position,
+            "gnss_velocity": self.velocity,
+            "gnss_height": self.height,
+            "gnss_climb": self.climb,
+        }
+        self._error = FixError(config.platform)
+        self._config, self._tuning = config.gnss, TUNINGS[config.platform]
+        self._tracker = CourseTracker()
+        self._latency = FixLatency()
+        self._acceleration = ZERO  # smoothed as the receiver smooths its velocity
+        self._repeats = Repeats()
+        self._heights_at = -inf  # when a fix's height and climb were last taken
+        self._changed_at = -inf  # from one kind of solution to another
+        self._last: GnssFix | None = None
+        self._height_open = True  # before the first height, and after a step across the map, which may have one too
+
+    @property
+    def sigmas(self) -> Sigmas:
+        return self._error.sigmas
+
+    @property
+    def precise(self) -> bool:
+        """Whether its places alone could show the lever arm."""
+        return self.sigmas.horizontal < UNMEASURED_ARM_SIGMA / 2
+
+    def latency(self, state: State) -> float:
+        return min(max(self._config.latency + state.scalar(Block.GNSS_LATENCY), 0.0), LONGEST_LATENCY_S)
+
+    def course(self, longest: float = inf) -> Course | None:
+        if self._last is None:
+            return None
+        return self._tracker.course(
+            longest,
+            sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2),
+            self.sigmas.horizontal,
+            self._error.lasts,
+            None if self._last.vn is None else sqrt(self._speed_variance(self._last)),
+        )
+
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+        state = scene.core.state
+        kept = max(1 - dt / max(state.scalar(Block.GNSS_VELOCITY_LAG) + dt / 2, dt), 0.0)
+        self._acceleration = triple(
+            [new + kept * (old - new) for old, new in zip(self._acceleration, state.acceleration, strict=True)]
+        )
+        if self._last:
+            wander = min(self.sigmas.horizontal, gnss.RANGE_ERROR_M[1]) ** 2 * norm(state.motion[1]) * dt / WANDER_M
+            scene.core.covariance += wander * _level_shift(scene.core.layout)
+        self._repeats.feel(scene.core, dt)
+        self._tracker.turn(float(state.body_to_ned[2].dot(state.mean_rate)) * dt)
+
+    def fuse(self, scene: Scene, fix: GnssFix) -> None:
+        core, fix = scene.core, self._repeats.mended(fix)
+        measured = gnss.fix_velocity(fix)
+        if reason := gnss.poor_quality(fix) or self._repeats.refusal(core, fix, self._last):
+            self.position.status.refuse(reason)
+            return
+        core.propagate()
+        if not core.navigating:
+            rough = LARGEST_SIGMAS * START_VELOCITY_SIGMA  # the same fix is about to narrow it
+            unknown = (self._tuning.likely_speed, self._tuning.likely_speed, rough)
+            start_navigating(core, measured[0] if measured else ZERO, rough if measured else unknown)
+        elif not scene.under_gnss and core.north in (North.UNKNOWN, North.COMPASS):
+            # The motion so far is in axes that may be turned any way. Were it still tied to the other states, the fix
+            # would bend those to make it fit.
+            core.restart(Block.VELOCITY, core.state.velocity, norm(core.state.motion[1]) + core.sigma(Block.VELOCITY))
+        place = gnss.fix_position(core.state, core.plane or gnss.tie(core, fix, self._config.lever_arm), fix)
+        lag = core.state.t - (fix.t - self._config.latency)
+        dt = max(fix.t - self._last.t, 0.0) if self._last else inf
+        self._age_error(core, fix, dt)
+        self._last, scene.fix_at = fix, core.state.t
+        self._tracker.add(fix.t, complex(place[0], place[1]), complex(*measured[0][:2]) if measured else None)
+        if self.course(max(SPANS_S[2], 2 * min(dt, SPANS_S[3]))):  # it takes three fixes to tell travel from a step
+            scene.moving_at = fix.t
+        self._fuse(core, fix, place, lag)
+        if not self.position.excluded:
+            jitter = sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2)
+            slow = hypot(self.sigmas.horizontal, *self._config.lever_arm[:2])
+            scene.fix = Fix(core.state.t - lag, complex(place[0], place[1]), slow, self._error.lasts, jitter)
+        for vertical, monitor in ((False, self.velocity), (True, self.climb)):
+            if monitor.status.fused_at == core.state.t and core.north is North.ALIGNED:
+                scene.inflation.grade(vertical, monitor.autocorrelation, dt, self._tuning.accel_noise_range)
+        self._latency.check(core, fix)
+        if self._error.on_ground and (core.north is North.ALIGNING or core.least_heading_sigma):
+            core.least_heading_sigma = 0.0 if measured else self._tracker.least_heading_sigma(self.sigmas.horizontal)
+
+    def _fuse(self, core: Core, fix: GnssFix, place: Array, lag: float) -> None:
+        t, before = core.state.t, core.state.position
+        if self.position.stepped_back():  # the fault is over, and what is left is the estimate's own drift
+            self.position.reprieve()
+            self.velocity.reprieve()
+        faulty = self.position.excluded or self.position.failing_since is not None  # wrong on the map, so in height too
+        core.unlocked = None if shows_latency(core, fix) else without_latency(core.layout)
+        if not core.heading_known:
+            core.unlocked = _unaligned(core)
+        # A float's bias along the track would pass for a latency.
+        only_of_place = without_latency(core.layout) if self.sigmas.horizontal > self._error.stated.horizontal else None
+        if heights := not 0 <= t - self._heights_at < THINNED_S:  # the vertical errors last the longest
+            self._heights_at = t
+        # Places this good give the velocity better than Doppler does, which reflections spoil first.
+        exact = self.position.status.in_use(t) and self.sigmas.horizontal < VELOCITY_SIGMA / 2
+        if (measured := gnss.fix_velocity(fix)) and (faulty or not exact):
+            jitter = hypot(SMOOTHING_JITTER_S, core.state.scalar(Block.GNSS_VELOCITY_LAG))  # none smooths evenly
+            level = self._speed_variance(fix) + (jitter * norm(self._acceleration[:2])) ** 2
+            climb = max((VERTICAL_RATIO * VELOCITY_SIGMA) ** 2 * self.climb.noise[0], self._stated_variance(fix))
+            observation = gnss.antenna_velocity(
+                core.state, measured[0], self._config.lever_arm, lag, (level, level, climb), self._acceleration
+            )
+            self.velocity.fuse(core, observation, HORIZONTAL)
+            if heights and fix.vd is not None and not faulty:
+                self.climb.fuse(core, observation, VERTICAL)
+        # A false velocity carries the position away, however well that agrees at first.
+        self.position.fuse(
+            core,
+            self._observe(core, place, lag),
+            HORIZONTAL,
+            only_of_place,
+            held=self.velocity.excluded and self.velocity.heard(t),
+        )
+        if norm(step := core.state.position - before) > NOTABLE_STEP_M:
+            core.announce("position", step, "a fix corrected dead reckoning")
+        if heights and gnss.has_height(fix) and self.position.failing_since is None:
+            if self._height_open:
+                self._take_height(core, place, lag)
+            self.height.fuse(
+                core, self._observe(core, place, lag), VERTICAL, held=self.climb.excluded and self.climb.heard(t)
+            )
+
+    def _age_error(self, core: Core, fix: GnssFix, dt: float) -> None:
+        if self.position.failing_since is None:
+            self._error.learn(core, self.position.bias_test.drift, dt)
+        if not self._error.age(core, fix, dt):  # another kind of solution steps, which is no travel
+            self._tracker.forget()
+            self._changed_at = fix.t if dt < inf else -inf
+
+    @staticmethod
+    def _jitter(sigma: float) -> float:
+        return max(WHITE_SHARE * sigma, gnss.LEAST_SIGMA_M) ** 2
+
+    @staticmethod
+    def _stated_variance(fix: GnssFix) -> float:
+        return (STATED_SPEED_SHARE * (fix.sigma_speed or 0.0)) ** 2
+
+    def _speed_variance(self, fix: GnssFix) -> float:
+        return max(VELOCITY_SIGMA**2 * sum(self.velocity.noise) / 2, self._stated_variance(fix), self._repeats.variance)
+
+    def _observe(self, core: Core, place: Array, lag: float) -> Observation:
+        horizontal, vertical = map(self._jitter, self._error.stated)
+        horizontal = (horizontal + (TIMING_JITTER_S * norm(core.state.motion[1])) ** 2) * sum(self.position.noise) / 2
+        noise = horizontal, horizontal, vertical * self.height.noise[0]
+        return gnss.antenna_position(core.state, place, self._config.lever_arm, lag, noise)
+
+    def _take_height(self, core: Core, place: Array, lag: float) -> None:
+        step, first = (0.0, 0.0, float(self._observe(core, place, lag).residual[2])), self.height.heard_at == -inf
+        self._height_open = False
+        if first or abs(step[2]) > 3 * self.sigmas.vertical:
+            core.shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
+            self.height.readmit()
+            if abs(step[2]) > self.sigmas.vertical:
+                core.announce("position", step, "GNSS gave its first height" if first else "GNSS moved in height too")
+
+    def _slip(self, t: float, place: InnovationMonitor, rate: InnovationMonitor) -> float:
+        return hypot(*rate.miss) if rate.heard(t) else place.parting_speed(t)
+
+    def runs_away(self, core: Core) -> bool:
+        """Whether the fixes move so unlike the estimate that, if they are right, its heading is wrong."""
+        t = core.state.t
+        disputed = self.position.disputes(t) or self.velocity.disputes(t)
+        speed = norm(core.state.motion[1][:2])
+        return (
+            disputed
+            and 2 * self._slip(t, self.position, self.velocity) > speed + RESTING_SPEED
+            and (speed > RESTING_SPEED or self.course(SPANS_S[3]) is not None)  # at rest, a step is no way of travel
+        )
+
+    def height_astray(self, core: Core) -> bool:
+        """A slow fault hides in the correlated error, and leaves no innovations."""
+        hidden = abs(core.state[Block.GNSS_ERROR].item(2))
+        return self.height.heard(core.state.t) and hidden > LARGEST_SIGMAS * self._error.stated.vertical
+
+    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> float | None:
+        core, t = scene.core, scene.core.state.t
+        place, rate = (self.height, self.climb) if fault is FaultMode.HEIGHT else (self.position, self.velocity)
+        slip = self._slip(t, place, rate)
+        if fault is FaultMode.HEIGHT:
+            scene.inflation.in_height(core, hypot(*place.miss, *self._error.forget(core, VERTICAL)), slip)
+        elif self.sigmas.horizontal > LARGEST_SIGMAS * core.sigma(Block.POSITION, HORIZONTAL) and not self.runs_away(
+            core
+        ):
+            return None  # the estimate comes from far better fixes than these
+        else:
+            step = np.array((*place.miss, 0.0)) + self._error.forget(core, HORIZONTAL)
+            core.shift(step, (norm(step), norm(step), 0.0))
+            scene.inflation.in_speed(core, slip)
+            self._height_open |= place.failing_since is not None
+        return max(place.surprise(), rate.surprise() if rate.heard(t) else 0.0)
+
+    def assume(self, scene: Scene, fault: FaultMode, until: float) -> bool:
+        core = scene.core
+        if fault is not FaultMode.ANTENNA or core.arm_free or not (self.precise or self.velocity.heard(core.state.t)):
+            return False
+        if core.state.t - self._changed_at < SPANS_S[-2]:  # reflections, for which an arm would be a cheap excuse
+            return False
+        # The antenna is where the fixes put it, so the doubt is about where the IMU is. Its height cannot be seen.
+        along = core.layout.matrix(2, {Block.LEVER_ARM: core.state.body_to_ned[:2], Block.POSITION: -IDENTITY[:2]})
+        core.covariance += UNMEASURED_ARM_SIGMA**2 * along.T.dot(along)
+        core.arm_free = True
+        return True

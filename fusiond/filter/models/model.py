@@ -1,0 +1,89 @@
+"""What every aid is, and what the aids of one navigator share."""
+
+import datetime
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any, ClassVar
+
+from fusiond.config import Config, Platform
+from fusiond.filter.alignment.track_fit import Fix
+from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.inflation import Inflation
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.state import Block, Prior
+from fusiond.filter.kernel.vibration import Shake
+from fusiond.filter.platforms import Tuning
+from fusiond.filter.rotation import IDENTITY, Array
+from fusiond.filter.status import RECENT_S
+
+THINNED_S = 0.18  # between the samples of a fast sensor, which share their errors
+SLOW_PERIOD_S = 1.0  # between looks at what takes many seconds to show
+
+
+@dataclass
+class Scene:
+    core: Core
+    date: datetime.date | None = None
+    inflation: Inflation = field(default_factory=Inflation)
+    fix_at: float = -inf  # when a usable fix was last heard
+    fix: Fix | None = None  # the newest that is not in doubt
+    moving_at: float = -inf  # when a sensor last saw the vehicle move
+    wheel_speed: float = 0.0
+    resting: bool = False
+    rested: bool = False  # ever, which has shown the gyro's bias whatever the fixes say
+    load: float = 0.0  # of an aircraft's motors: 1 in a hover
+    let_go: bool = False  # an aid has turned the heading, so the others must tie themselves to it again
+    searched: bool = False  # whether other headings have been supposed beside this one
+    body_to_vehicle: Array | None = None  # the nearest axes to the body's that travel forward; motion has to show them
+
+    @property
+    def under_gnss(self) -> bool:
+        return self.core.state.t - self.fix_at < RECENT_S
+
+    @property
+    def axes_related(self) -> bool:
+        """Whether motion measured in body axes can be set against the estimate's velocity."""
+        return self.core.heading_known or not self.under_gnss
+
+    @property
+    def vehicle_axes(self) -> Array | None:
+        """With no fixes to show otherwise, the configuration is taken at its word."""
+        return IDENTITY if self.body_to_vehicle is None and not self.under_gnss else self.body_to_vehicle
+
+
+class Model:
+    """A sensor, or an assumption about the vehicle. A new one is a subclass, and its line in `aids.AIDS`."""
+
+    TAKES: ClassVar[type | None] = None  # its kind of sample
+    PLATFORMS: ClassVar[tuple[Platform, ...]] = ("rover", "uav", "handheld")
+    PERIOD_S: ClassVar[float] = 0.0  # samples that come sooner share their errors, and add nothing
+    PRIORS: ClassVar[dict[Block, Prior]] = {}  # the states that it adds
+    monitors: dict[str, InnovationMonitor]  # by their names in `health`
+
+    def __init__(self, config: Config) -> None:
+        self.monitors = {}
+
+    @classmethod
+    def priors(cls, tuning: Tuning) -> dict[Block, Prior]:
+        return cls.PRIORS
+
+    def fuse(self, scene: Scene, sample: Any) -> None:
+        """Takes a sample, with the filter at the time of its measurement."""
+
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+        """Runs after each regular propagation."""
+
+    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> float | None:
+        """Takes the estimate to be wrong and the sensor right, and moves the estimate.
+
+        Returns how many sigmas, squared, the estimate had to give. None if this sensor cannot overrule it.
+        """
+        return None
+
+    def assume(self, scene: Scene, fault: FaultMode, until: float) -> bool:
+        """The culprit is blamed, until that time at least. True if it is a setting, which this aid has now widened."""
+        return False
+
+    def let_go(self) -> None:
+        """The heading is about to step, so whatever is tied to it must be tied again."""
