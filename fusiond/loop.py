@@ -205,7 +205,9 @@ class FilterLoop:
             core.origin = self.origin  # it outlives a restart
         self.origin = core.origin
         self._predictor.correct(motion, model, core.gravity)
-        self._certainty = certainty(core, estimator.rivals(), self.now - core.state.t, self.config.limits)
+        self._certainty = certainty(
+            core, estimator.estimate(), estimator.rivals(), self.now - core.state.t, self.config.limits
+        )
         self._set_mode(estimator.mode)
         while core.resets:
             self._announce(core.resets.pop(0))

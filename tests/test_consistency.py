@@ -6,7 +6,7 @@ import pytest
 from drives import STREETS, scenario
 from fusiond import config
 from fusiond.filter import rotation
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, chi_square_gate
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update, chi_square_gate
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Prior
 from fusiond.filter.kernel.update import Observation
@@ -75,5 +75,5 @@ def test_clean_data_is_refused_as_often_as_the_gate_says(size):
         InnovationMonitor((), 0.99, "m", axes=size, quietest=1, loudest=1),
     )
     for residual in np.random.default_rng(size).normal(size=(10_000, size)):
-        monitor.fuse(core, Observation(residual, {}, 1.0))
+        Update(monitor, Observation(residual, {}, 1.0)).apply(core)
     assert monitor.status.refused / 10_000 == pytest.approx(0.01, abs=0.004)

@@ -5,12 +5,16 @@ import pytest
 
 from drives import scenario
 from fusiond.filter import rotation
+from fusiond.filter.alignment.heading import Offer
 from fusiond.filter.earth import TangentPlane
 from fusiond.filter.kernel import propagation, strapdown
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.predictor import Predictor
 from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Prior, State
+from fusiond.filter.kernel.steps import (
+    Reset,
+)
 from fusiond.filter.models import air, antennas, barometer, gravity, magnetometer, nonholonomic, wheel
 from fusiond.filter.models.camera import measurement as camera
 from fusiond.filter.models.gnss import measurement as gnss
@@ -109,9 +113,9 @@ def test_a_perfect_imu_dead_reckons_ten_kilometres_over_the_turning_earth():
         scenario("", path=[{"seconds": 100, "speed": 40}, {"seconds": 150, "speed": 40, "turn_rate": 0.01}])
     )
     core = Core(LAYOUT, 0.0, tuple(true.attitude[0]), rotating_earth=True)
-    core.restart(Block.VELOCITY, true.velocity[0], 1.0)
+    Reset(Block.VELOCITY, true.velocity[0], 1.0).apply(core)
     core.tie_to_globe(*true.place[0], (0.0, 0.0, 0.0))
-    core.orient(North.ALIGNED)
+    Offer(North.ALIGNED).apply(core)
     for t, rate, force in zip(true.t[1:].tolist(), true.rate[1:].tolist(), true.force[1:].tolist(), strict=True):
         core.integrate(rate, force, t)
         core.propagate(0.09)

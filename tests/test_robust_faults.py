@@ -316,7 +316,7 @@ def test_a_frozen_camera_is_named_and_does_not_stop_the_vehicle():
 @pytest.mark.parametrize(("moved", "kept"), [(1.1, True), (2.0, False)])
 def test_after_a_break_the_old_scale_is_kept_if_a_vague_speed_allows_it(moved, kept):
     core, search = Core(layout_for("uav"), 0.0, NO_ROTATION, False), ScaleSearch(last=1.0)
-    start_navigating(core, (1.0, 0.0, 0.0), 0.15)
+    core.take(start_navigating(core, (1.0, 0.0, 0.0), 0.15))
     assert search.add(core, (0.0, 0.0, 0.0), NO_ROTATION, ZERO) is None
     core.state.t = 1.0
     assert search.add(core, (moved, 0.0, 0.0), NO_ROTATION, ZERO).scale == (1.0 if kept else 1 / moved)

@@ -7,11 +7,15 @@ from math import cos, hypot, pi
 import numpy as np
 
 from fusiond.filter.alignment.course import Course
+from fusiond.filter.alignment.heading import Offer
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.ledger import SLIP_COST, UNALIGNED_COST
 from fusiond.filter.integrity.navigator import Navigator
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block
+from fusiond.filter.kernel.steps import (
+    Reset,
+)
 from fusiond.filter.models.gravity import START_VELOCITY_SIGMA
 from fusiond.filter.models.nonholonomic import MOUNTING_SIGMA
 from fusiond.filter.rotation import IDENTITY, Array, cross, norm, wrap
@@ -55,11 +59,10 @@ def heading_hypotheses(navigator: Navigator, course: Course, on_wheels: bool) ->
     vague = level, level, core.sigma(Block.VELOCITY, slice(2, 3)) + speed * core.sigma(Block.ATTITUDE, slice(2))
     members = navigator.clones(len(turns))
     for member, (turn, axes, prior) in zip(members, turns, strict=True):
-        member.core.turn(wrap(turn), sigma)
-        member.core.restart(
-            Block.VELOCITY, (course.velocity.real, course.velocity.imag, core.state.motion[1][2]), vague
+        Offer(North.ALIGNING, wrap(turn), sigma).apply(member.core)
+        Reset(Block.VELOCITY, (course.velocity.real, course.velocity.imag, core.state.motion[1][2]), vague).apply(
+            member.core
         )
-        member.core.orient(North.ALIGNING)
         member.scene.body_to_vehicle = axes
         if axes is None and course.turn is None:  # a filter that starts this far off is sure too soon
             member.scene.inflation.forget_slowly(heading=sigma / 2)

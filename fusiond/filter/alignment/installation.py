@@ -85,7 +85,7 @@ class Installation:
 
     def arm(self, navigator: Navigator) -> Array | None:
         """What the lever arm lacks. In the air, an ordinary receiver's lagging velocity passes for one."""
-        credible = navigator.core.arm_free and (navigator.gnss.precise or self._config.platform == "rover")
+        credible = navigator.scene.arm_free and (navigator.gnss.precise or self._config.platform == "rover")
         return navigator.core.state[Block.LEVER_ARM] if credible else None
 
     def wheel_scale(self, navigator: Navigator) -> float | None:

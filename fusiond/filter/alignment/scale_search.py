@@ -8,7 +8,7 @@ import numpy as np
 
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.kernel import strapdown
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block
 from fusiond.filter.rotation import ZERO, Array, norm, rotate, triple
 from fusiond_drivers.samples import Quaternion, Triple
@@ -37,15 +37,15 @@ class ScaleSearch:
         self._travel = np.zeros(3)
         self._last_t = 0.0
 
-    def integrate(self, core: Core, gyro: Triple, accel: Triple, dt: float) -> None:
+    def integrate(self, core: View, gyro: Triple, accel: Triple, dt: float) -> None:
         if self._inertial:
             self._inertial = strapdown.step(self._inertial, *core.imu_model.correct(gyro, accel), 0.0, dt)
 
-    def add(self, core: Core, camera: Triple, body_to_map: Quaternion, lever_arm: Triple) -> Found | None:
+    def add(self, core: View, camera: Triple, body_to_map: Quaternion, lever_arm: Triple) -> Found | None:
         found = self._from_velocity(core, camera) or self._from_imu(core, camera, body_to_map, lever_arm)
         return found if found and SCALE_RANGE[0] < found.scale < SCALE_RANGE[1] else None
 
-    def _from_velocity(self, core: Core, camera: Triple) -> Found | None:
+    def _from_velocity(self, core: View, camera: Triple) -> Found | None:
         """With GNSS or a wheel, or just after the last map, the filter knows how far it went."""
         state = core.state
         dt, self._last_t = state.t - self._last_t, state.t
@@ -62,7 +62,7 @@ class ScaleSearch:
             return Found(self._last, None)
         return Found(scale, None) if clear > LARGEST_SIGMAS else None
 
-    def _from_imu(self, core: Core, camera: Triple, body_to_map: Quaternion, lever_arm: Triple) -> Found | None:
+    def _from_imu(self, core: View, camera: Triple, body_to_map: Quaternion, lever_arm: Triple) -> Found | None:
         """The map's track is the IMU's, shrunk by the scale, plus a parabola for the start and for gravity."""
         _, velocity, position = self._inertial or (body_to_map, ZERO, ZERO)
         self._inertial = body_to_map, velocity, position

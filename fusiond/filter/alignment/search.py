@@ -1,6 +1,7 @@
 """When a search for the heading begins, and when it is done or given up."""
 
 from fusiond.filter.alignment.course import Course
+from fusiond.filter.alignment.heading import Offer, Withdraw
 from fusiond.filter.alignment.headings import heading_hypotheses
 from fusiond.filter.integrity.contest import Contest
 from fusiond.filter.integrity.ledger import FAULT_COST
@@ -24,7 +25,7 @@ class HeadingSearch:
         if scene.searched:
             if not contest.headings_differ() and leader.estimate.sigmas[8] < LINEAR_TURN / 2:
                 for each in (leader, *contest.others):
-                    each.navigator.core.orient(North.ALIGNED)
+                    Offer(North.ALIGNED).apply(each.navigator.core)
                     each.navigator.prior = 0.0
                     each.forget()
             elif (
@@ -64,8 +65,7 @@ class HeadingSearch:
     def _abandon(self) -> None:
         core, scene = self._contest.leader.navigator.core, self._contest.leader.navigator.scene
         self._contest.others, scene.searched, scene.body_to_vehicle = [], False, None
-        if core.north is North.ALIGNING:
-            core.orient(North.UNKNOWN)
+        Withdraw(North.ALIGNING).apply(core)
         self._contest.leader.forget()
 
     def postpone(self) -> None:

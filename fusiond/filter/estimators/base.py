@@ -9,7 +9,7 @@ import numpy as np
 from fusiond.config import Config, Platform
 from fusiond.filter import rotation
 from fusiond.filter.earth import STANDARD_GRAVITY
-from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.integrity.protection import Estimate, Rival
 from fusiond.filter.kernel.core import Core, Diverged
 from fusiond.filter.kernel.state import LINEAR_TURN, Block
 from fusiond.filter.kernel.vibration import ACCEL, GYRO, Vibration
@@ -75,6 +75,9 @@ class Estimator(ABC):
     def busy(self) -> bool:
         """Whether it has such work, and would rather have many short turns than a few long ones."""
         return False
+
+    def estimate(self) -> Estimate:
+        return Estimate.of(self.core)
 
     def rivals(self) -> list[Rival]:
         return []

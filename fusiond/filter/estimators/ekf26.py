@@ -14,6 +14,9 @@ from fusiond.filter import rotation
 from fusiond.filter.estimators.published import BIAS_TIME_S, INERTIAL_PRIORS, START_VELOCITY_SIGMA, Published
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.state import Block, Layout, Prior
+from fusiond.filter.kernel.steps import (
+    Reset,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models import nonholonomic, wheel
 from fusiond.filter.models.camera import measurement as camera
@@ -106,7 +109,7 @@ class Ekf26(Published):
     def _stack_wheel(self, sample: WheelSample) -> None:
         core, lever_arm = self.core, self.config.wheel.lever_arm
         if not core.navigating:
-            start_navigating(core, core.state.body_to_ned[:, 0] * sample.speed, START_VELOCITY_SIGMA)
+            core.take(start_navigating(core, core.state.body_to_ned[:, 0] * sample.speed, START_VELOCITY_SIGMA))
 
         def observe() -> list[Observation]:  # (35)
             speed = wheel.wheel_speed(core.state, sample.speed, lever_arm, WHEEL_SIGMA**2)
@@ -125,7 +128,7 @@ class Ekf26(Published):
             return
         here = camera.camera_in_ned(core.state, lever_arm)
         if self._first_pose is None or self._first_pose[0].map != pose.map:
-            camera.tie_map_rotation(core, pose, self._camera_to_body, VISION_ATTITUDE_SIGMA**2)
+            core.take(camera.tie_map_rotation(core, pose, self._camera_to_body, VISION_ATTITUDE_SIGMA**2))
             self._first_pose, self._scaled = (pose, here), False
             self._travel, self._pose_t = np.zeros(3), pose.t
             return
@@ -136,7 +139,7 @@ class Ekf26(Published):
             self._first_pose = first, origin
         seen, travelled = np.subtract(pose.position, first.position), norm(here - origin)
         if not self._scaled and core.navigating and travelled > FIRST_SCALE_TRAVEL_M and norm(seen):
-            core.restart(Block.MAP_LOG_SCALE, log(travelled / norm(seen)), FIRST_SCALE_SIGMA)
+            Reset(Block.MAP_LOG_SCALE, log(travelled / norm(seen)), FIRST_SCALE_SIGMA).apply(core)
             self._scaled = True
 
         def observe() -> list[Observation]:

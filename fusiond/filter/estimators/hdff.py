@@ -83,7 +83,7 @@ class Hdff(Published):
             )
         else:
             for core in self.cores:
-                barometer.find_bias(core, sample.pressure)
+                core.take(barometer.find_bias(core, sample.pressure))
             self._baro_started = True
 
     def _correct(self, sensor: str, observations: list[list[Observation]]) -> None:

@@ -7,10 +7,16 @@ from typing import Any
 
 from fusiond.config import Config, Platform
 from fusiond.filter import rotation
+from fusiond.filter.alignment.heading import Offer
 from fusiond.filter.estimators.base import Estimator
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Prior
+from fusiond.filter.kernel.steps import (
+    Announce,
+    Reset,
+    Turn,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models import magnetometer
 from fusiond.filter.models.gnss import measurement as gnss
@@ -79,19 +85,21 @@ class Published(Estimator, ABC):
         """With nothing to observe it, velocity would only grow until the numbers overflowed."""
         for core in self.cores:
             if not core.navigating:
-                core.restart(Block.VELOCITY, ZERO, 0.0)
+                Reset(Block.VELOCITY, ZERO, 0.0).apply(core)
 
     def _place(self, fix: GnssFix) -> Array:
         """Where a fix lies. The first starts navigation, and the first in motion gives a heading if none is known."""
         measured = gnss.fix_velocity(fix)
         for core in self.cores:
             if core.plane is None:
-                start_navigating(
-                    core,
-                    measured[0] if measured else ZERO,
-                    START_VELOCITY_SIGMA if measured else self.tuning.likely_speed,
+                core.take(
+                    start_navigating(
+                        core,
+                        measured[0] if measured else ZERO,
+                        START_VELOCITY_SIGMA if measured else self.tuning.likely_speed,
+                    )
                 )
-                gnss.tie(core, fix, self.config.gnss.lever_arm)
+                core.take(gnss.tie(core, fix, self.config.gnss.lever_arm))
         assert self.core.plane is not None
         place = gnss.fix_position(self.core.state, self.core.plane, fix)
         if not self.core.heading_known:
@@ -112,11 +120,11 @@ class Published(Estimator, ABC):
             for core in self.cores:
                 # Nothing has yet seen the gyro's bias about the vertical, so what the filter holds of it is noise.
                 down, bias = core.state.body_to_ned[2], core.state[Block.GYRO_BIAS]
-                core.restart(Block.GYRO_BIAS, bias - down * down.dot(bias), INERTIAL_PRIORS[Block.GYRO_BIAS].sigma)
-                core.turn(angle, HEADING_SIGMA)
-                core.restart(Block.VELOCITY, (*velocity[:2], 0.0), START_VELOCITY_SIGMA)
-                core.orient(North.ALIGNED)
-            self.core.announce("heading", (angle,), "taken from the course over the ground")
+                Reset(Block.GYRO_BIAS, bias - down * down.dot(bias), INERTIAL_PRIORS[Block.GYRO_BIAS].sigma).apply(core)
+                Turn(angle, HEADING_SIGMA).apply(core)
+                Reset(Block.VELOCITY, (*velocity[:2], 0.0), START_VELOCITY_SIGMA).apply(core)
+                Offer(North.ALIGNED).apply(core)
+            Announce("heading", (angle,), "taken from the course over the ground").apply(self.core)
             self._turned()
 
     def _learn_field(self, reading: Triple) -> None:
@@ -127,7 +135,7 @@ class Published(Estimator, ABC):
             return
         self.field, self._field_is_modelled = model or (hypot(seen[0], seen[1]), 0.0, float(seen[2])), model is not None
         for core in self.cores:
-            magnetometer.face_north(core, seen, model, HEADING_SIGMA)
+            magnetometer.face_north(seen, model, HEADING_SIGMA).apply(core)
         for core in self.cores[1:]:
             core.resets.clear()
         self._turned()

@@ -11,9 +11,12 @@ from fusiond.filter.integrity.bank import Bank
 from fusiond.filter.integrity.doubts import doubts
 from fusiond.filter.integrity.hypothesis import Hypothesis
 from fusiond.filter.integrity.navigator import Navigator
-from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.integrity.protection import Estimate, Rival
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import SIZES, Block
+from fusiond.filter.kernel.steps import (
+    Reset,
+)
 from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.models.model import SLOW_PERIOD_S
 from fusiond.filter.rotation import Array, norm
@@ -38,7 +41,7 @@ class Robust(Estimator):
         for block in self.CALIBRATED:
             value = self._first_calibration.get(block.name.lower(), ())
             if block in core.layout.slices and len(value) == SIZES[block]:
-                core.restart(block, value, np.multiply(core.layout.priors[block].sigma, LEARNED_SHARE))
+                Reset(block, value, np.multiply(core.layout.priors[block].sigma, LEARNED_SHARE)).apply(core)
         self.bank = Bank(navigator, on_wheels=self.config.platform == "rover" and self.config.nonholonomic)
         self.cores = [core]
         self.installation = Installation(self.config)
@@ -102,6 +105,9 @@ class Robust(Estimator):
     @property
     def busy(self) -> bool:
         return bool(self.cores) and self.bank.busy
+
+    def estimate(self) -> Estimate:
+        return self.leader.estimate()
 
     def rivals(self) -> list[Rival]:
         return self._rivals

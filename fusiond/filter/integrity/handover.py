@@ -3,6 +3,7 @@
 from fusiond.filter import rotation
 from fusiond.filter.integrity.hypothesis import Hypothesis
 from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.steps import Announce
 from fusiond.filter.rotation import norm
 
 
@@ -14,9 +15,11 @@ def hand_over(old: Hypothesis, new: Hypothesis) -> None:
     reason = f"the evidence is now against {exclusions}" if exclusions else "the evidence is now for another estimate"
     turn = rotation.difference(core.state.attitude, before.state.attitude)[2]
     if abs(turn) > min(sigmas[8], new.estimate.sigmas[8]):
-        core.announce("heading", (turn,), "motion showed another heading" if core.north is North.ALIGNING else reason)
+        Announce("heading", (turn,), "motion showed another heading" if core.north is North.ALIGNING else reason).apply(
+            core
+        )
     if core.navigating and before.navigating:
         if norm(step := core.state.position - before.state.position) > max(sigmas[:3]):
-            core.announce("position", step, reason)
+            Announce("position", step, reason).apply(core)
         if norm(slip := core.state.velocity - before.state.velocity) > 2 * max(sigmas[3:6]):
-            core.announce("velocity", slip, reason)
+            Announce("velocity", slip, reason).apply(core)

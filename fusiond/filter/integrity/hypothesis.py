@@ -7,7 +7,6 @@ from math import inf
 from typing import Any, NamedTuple
 
 from fusiond.filter.integrity.navigator import Navigator
-from fusiond.filter.integrity.protection import Estimate
 from fusiond_drivers.samples import GnssFix
 
 SNAPSHOT_PERIOD_S = 1.5
@@ -42,7 +41,7 @@ class Hypothesis:
 
     def take_stock(self) -> None:
         """Hypotheses are compared as they stood at one tick, wherever each has got to since."""
-        self.cost, self.estimate = self.navigator.cost, Estimate.of(self.navigator.core)
+        self.cost, self.estimate = self.navigator.cost, self.navigator.estimate()
 
     def step(self) -> int:
         """Takes the next entry, and says how much work that was, in updates."""

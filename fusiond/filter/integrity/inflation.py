@@ -4,8 +4,12 @@ from math import exp, hypot
 
 import numpy as np
 
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block
+from fusiond.filter.kernel.steps import (
+    Inflate,
+    Steps,
+)
 
 SLIP_S = 2.0  # an error in velocity is taken to have grown over about this long
 MEMORY_S = 15.0  # what misled the IMU, such as vibration or a hard manoeuvre, tends to last
@@ -31,29 +35,29 @@ class Inflation:
         self._psd += np.square((level, level, vertical, tilt, tilt, heading)) / MEMORY_S
         self._open = True
 
-    def in_speed(self, core: Core, slip: float) -> None:
+    def in_speed(self, core: View, slip: float) -> Steps:
         """The horizontal velocity is wrong by about this much, which the attitude may have caused."""
         tilt = min(slip / (2 * SLIP_S * core.gravity), LARGEST_TILT)
         heading = tilt * min(core.gravity / max(hypot(*core.state.acceleration[:2]), 1e-3), 2.0)
-        core.loosen(Block.VELOCITY, (slip**2, slip**2, 0.0))
-        core.loosen(Block.ATTITUDE, (tilt**2, tilt**2, heading**2))
+        yield Inflate(Block.VELOCITY, (slip**2, slip**2, 0.0))
+        yield Inflate(Block.ATTITUDE, (tilt**2, tilt**2, heading**2))
         self.forget_slowly(level=min(slip, LARGEST_SLIPS[0]), tilt=tilt / 2, heading=heading / 2)
 
-    def in_height(self, core: Core, miss: float, slip: float) -> None:
+    def in_height(self, core: View, miss: float, slip: float) -> Steps:
         """The height and the rate of climb are wrong by about this much, which the accelerometer may have caused."""
-        core.loosen(Block.POSITION, (0.0, 0.0, miss**2))
-        core.loosen(Block.VELOCITY, (0.0, 0.0, slip**2))
-        core.loosen(Block.ACCEL_BIAS, np.square(core.state.body_to_ned[2] * min(abs(slip) / SLIP_S, 1.0) / 2))
+        yield Inflate(Block.POSITION, (0.0, 0.0, miss**2))
+        yield Inflate(Block.VELOCITY, (0.0, 0.0, slip**2))
+        yield Inflate(Block.ACCEL_BIAS, np.square(core.state.body_to_ned[2] * min(abs(slip) / SLIP_S, 1.0) / 2))
         self.forget_slowly(
             vertical=min(abs(slip), LARGEST_SLIPS[1]),
             tilt=min(abs(slip) / (4 * SLIP_S * core.gravity), LARGEST_TILT / 2),
         )
 
-    def tick(self, core: Core, dt: float) -> None:
+    def tick(self, accel_psd: float, dt: float) -> Steps:
         if (grades := self._grades) != [1.0, 1.0]:
-            core.loosen(Block.VELOCITY, core.accel_psd.mean() * dt * (np.array((grades[0], *grades)) - 1))
+            yield Inflate(Block.VELOCITY, accel_psd * dt * (np.array((grades[0], *grades)) - 1))
         if self._open:
-            core.loosen(Block.VELOCITY, self._psd[:3] * dt)
-            core.loosen(Block.ATTITUDE, self._psd[3:] * dt)
+            yield Inflate(Block.VELOCITY, self._psd[:3] * dt)
+            yield Inflate(Block.ATTITUDE, self._psd[3:] * dt)
             self._psd *= exp(-dt / MEMORY_S)
             self._open = bool(self._psd.max() > 1e-7)

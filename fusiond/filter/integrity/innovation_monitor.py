@@ -3,6 +3,7 @@
 from functools import cache
 from math import dist, erf, exp, hypot, inf, log, pi, sqrt
 from operator import mul
+from typing import NamedTuple
 
 from fusiond.filter.integrity.bias_test import BiasTest
 from fusiond.filter.integrity.fault_modes import FaultMode
@@ -67,6 +68,7 @@ class InnovationMonitor:
         self.noise = [1.0] * axes  # the learned factor on each row's variance; the model applies it
         self.excluded_until: float | None = None  # while it is excluded: the earliest that it may come back
         self.failing_since: float | None = None
+        self.accepted = False  # the last sample
         self.heard_at = -inf
         self.miss, self.nis = [0.0] * axes, 0.0  # of the last sample
         self.first_miss, self.first_nis = self.miss, 0.0  # of the first in a run of refused ones
@@ -137,19 +139,8 @@ class InnovationMonitor:
         correlation = min(self._product / (self._square + 1e-9), 0.99)
         return min((1 + correlation) / (1 - correlation), MOST_ALIKE)
 
-    def fuse(
-        self,
-        core: Core,
-        observation: Observation,
-        rows: slice = slice(None),
-        only: Array | None = None,
-        held: bool = False,
-        alike: float = 1.0,
-    ) -> bool:
-        """`only` projects the correction onto what the sensor may correct. While `held`, it cannot come back.
-
-        `alike` is how many successive samples are known to share one error.
-        """
+    def fuse(self, core: Core, update: "Update") -> bool:
+        _, observation, rows, only, held, alike = update
         innovation = core.innovation(observation, rows=rows)
         t, status, self.miss, self.nis = core.state.t, self.status, innovation.residual.tolist(), innovation.nis
         variances = innovation.covariance.diagonal().tolist()
@@ -194,3 +185,17 @@ class InnovationMonitor:
             else "was faulty a moment ago; waiting for it to agree again"
         )
         return False
+
+
+class Update(NamedTuple):
+    """An observation, for its monitor to judge and to fuse."""
+
+    monitor: InnovationMonitor
+    observation: Observation
+    rows: slice = slice(None)
+    only: Array | None = None  # projects the correction onto what the sensor may correct
+    held: bool = False  # if it is excluded, it cannot come back
+    alike: float = 1.0  # how many successive samples are known to share one error
+
+    def apply(self, core: Core) -> None:
+        self.monitor.accepted = self.monitor.fuse(core, self)

@@ -58,7 +58,7 @@ class Isolation:
             for each in self._contest.others
         ):
             return
-        if fault is FaultMode.ANTENNA and any(each.navigator.core.arm_free for each in self._contest.others):
+        if fault is FaultMode.ANTENNA and any(each.navigator.scene.arm_free for each in self._contest.others):
             return
         self.forks.append((self._contest.leader.snapshot(onset), fault, t + TRIAL_S))
 

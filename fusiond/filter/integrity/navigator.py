@@ -11,15 +11,19 @@ import numpy as np
 
 from fusiond.config import Config, Platform
 from fusiond.filter.alignment.hand_eye import Alignment
+from fusiond.filter.alignment.heading import Offer
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import RIVALS, FaultMode
 from fusiond.filter.integrity.inflation import LARGEST_TILT
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
 from fusiond.filter.integrity.ledger import FAULT_COST, FAULT_UPKEEP, SLIP_COST, UNALIGNED_COST, Ledger
-from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.integrity.protection import Estimate, Rival
 from fusiond.filter.kernel.core import Core, Diverged
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior
+from fusiond.filter.kernel.steps import (
+    Inflate,
+)
 from fusiond.filter.kernel.vibration import ACCEL, GYRO, Shake
 from fusiond.filter.models import gravity
 from fusiond.filter.models.barometer import Barometer
@@ -71,7 +75,7 @@ class Navigator:
         """`force` is what the accelerometer felt while it gave the attitude. Beyond 1 g, it was not level."""
         self.core = Core(layout_for(config.platform), t, attitude, rotating_earth=True)
         leaning = acos(min(self.core.gravity / force, force / self.core.gravity))
-        self.core.loosen(Block.ATTITUDE, (leaning**2 / 2, leaning**2 / 2, 0.0))
+        Inflate(Block.ATTITUDE, (leaning**2 / 2, leaning**2 / 2, 0.0)).apply(self.core)
         self.core.antenna = config.gnss.lever_arm
         self.scene = Scene(self.core)
         self.models = [kind(config) for kind in MODELS if config.platform in kind.PLATFORMS]
@@ -99,6 +103,9 @@ class Navigator:
     def cost(self) -> float:
         return self.ledger.total + sum(monitor.bias_test.total for monitor in self.monitors.values())
 
+    def estimate(self) -> Estimate:
+        return Estimate.of(self.core, self.scene.least_heading_sigma)
+
     # What the journal holds
 
     def integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
@@ -115,10 +122,10 @@ class Navigator:
             self.scene.let_go = False
             for model in self.models:
                 model.let_go()
-        self.takers[type(sample)].fuse(self.scene, sample)
+        self.core.take(self.takers[type(sample)].observe(self.scene, sample))
 
     def align_camera(self, found: Alignment, least_scale: float) -> None:
-        self.vision.align(self.core, found, least_scale)
+        self.core.take(self.vision.align(self.core, found, least_scale))
 
     def leave_camera_out(self, reason: str) -> None:
         self.vision.leave_out(reason)
@@ -128,23 +135,25 @@ class Navigator:
         core.propagate()
         self._check_down(dt)
         for model in self.models:
-            model.tick(scene, shake, dt)
-        scene.inflation.tick(core, dt)
+            core.take(model.tick(scene, shake, dt))
+        core.take(scene.inflation.tick(float(core.accel_psd.mean()), dt))
         self._keep_accounts(dt)
         tuning = TUNINGS[self._platform]
         if not core.navigating:
             self._agitation += (1 - exp(-dt)) * (norm(core.state.acceleration) - self._agitation)
-            gravity.hold_tilt(core, tuning, dt, scene.resting, self._agitation < STEADY_FORCE_SHARE * core.gravity)
+            core.take(
+                gravity.hold_tilt(core, tuning, dt, scene.resting, self._agitation < STEADY_FORCE_SHARE * core.gravity)
+            )
             if core.parked_sigma and not scene.resting:
                 core.parked_sigma += tuning.likely_speed * dt
         elif not scene.axes_related:
             noise = norm(core.state.acceleration[:2]) ** 2 * UNALIGNED_NOISE_S * dt
-            core.loosen(Block.VELOCITY, (noise, noise, 0.0))
+            Inflate(Block.VELOCITY, (noise, noise, 0.0)).apply(core)
         elif self._unaided_s() > GIVE_UP_UNAIDED_S and core.sigma(Block.ATTITUDE, slice(2)) > GIVE_UP_TILT_SIGMA:
-            core.park(tuning.velocity_spread)
+            core.take(gravity.park(tuning))
         elif core.plane and not core.heading_known:  # it knows how far it goes, but not which way
             astray = core.sigma(Block.POSITION, slice(2)), norm(core.state.motion[1][:2]) * dt
-            core.loosen(Block.POSITION, (2 * astray[0] * astray[1], 2 * astray[0] * astray[1], 0.0))
+            Inflate(Block.POSITION, (2 * astray[0] * astray[1], 2 * astray[0] * astray[1], 0.0)).apply(core)
 
     def _unaided_s(self) -> float:
         aided_at = max(
@@ -198,7 +207,10 @@ class Navigator:
         """Until that time at least. False if there is nothing to exclude."""
         if fault in (FaultMode.VISION, FaultMode.DRAG) and not (self.scene.under_gnss or self.scene.wheel_speed):
             return False  # with no other witness, its own checks are all there is
-        if any([model.assume(self.scene, fault, until) for model in self.models]):  # noqa: C419
+        fixed_arm = not self.scene.arm_free
+        for model in self.models:
+            self.core.take(model.assume(self.scene, fault, until))
+        if fixed_arm and self.scene.arm_free:
             self.ledger.paid += SLIP_COST
             return True
         monitors = [monitor for monitor in self.monitors_of(fault) if not monitor.excluded]
@@ -216,9 +228,10 @@ class Navigator:
         lasting = self.gnss.position.failing_for(self.core.state.t) > LONGEST_COAST_S
         lost = self.gnss.runs_away(self.core) and (lasting or not self.ledger.established)
         lost |= fault is FaultMode.DOPPLER and FaultMode.SIDE_SLIP in self.exclusions  # two witnesses against the IMU
-        nis = model.reset_to_measurement(self.scene, fault)
+        nis = model.surprise(self.scene, fault)
         if nis is None:
             return False
+        self.core.take(model.reset_to_measurement(self.scene, fault))
         vindicated = (FaultMode.GNSS, FaultMode.DOPPLER) if fault in (FaultMode.GNSS, FaultMode.DOPPLER) else (fault,)
         for each in vindicated:
             self.exclusions.pop(each, None)
@@ -231,8 +244,8 @@ class Navigator:
             self.unlearn(Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GNSS_LATENCY)  # all from fixes that led it astray
         self.ledger.overruled(nis, by_fixes=FaultMode.GNSS in vindicated)
         if FaultMode.GNSS in vindicated and reopen and lost and self.core.heading_known:
-            self.core.orient(North.ALIGNING)
-            self.core.loosen(Block.ATTITUDE, (LARGEST_TILT**2, LARGEST_TILT**2, 0.0))
+            Offer(North.ALIGNING).apply(self.core)
+            Inflate(Block.ATTITUDE, (LARGEST_TILT**2, LARGEST_TILT**2, 0.0)).apply(self.core)
             self.scene.searched = False
         return True
 
@@ -240,7 +253,9 @@ class Navigator:
         """What these have learned may be wrong by its whole size, or as far as at the start."""
         core = self.core
         for block in blocks:
-            core.loosen(block, np.minimum(np.square(core.state[block]), np.square(core.layout.priors[block].sigma)))
+            Inflate(block, np.minimum(np.square(core.state[block]), np.square(core.layout.priors[block].sigma))).apply(
+                core
+            )
 
     def dispute(self) -> Rival | None:
         """How far the sensors that keep disagreeing lie from the estimate."""

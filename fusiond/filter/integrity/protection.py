@@ -33,9 +33,9 @@ class Estimate(NamedTuple):
     sigmas: list[float]  # of position, velocity and attitude
 
     @classmethod
-    def of(cls, core: Core) -> "Estimate":
+    def of(cls, core: Core, least_heading_sigma: float = 0.0) -> "Estimate":
         variances = core.covariance.diagonal()[NAVIGATION].tolist()
-        variances[-1] = max(variances[-1], core.least_heading_sigma**2)
+        variances[-1] = max(variances[-1], least_heading_sigma**2)
         return cls(core.state.t, core.state.motion, [sqrt(max(variance, 0.0)) for variance in variances])
 
     def minus(self, other: "Estimate") -> list[float]:
@@ -73,9 +73,9 @@ class Certainty(NamedTuple):
     heading_source: HeadingSource | None
 
 
-def certainty(core: Core, rivals: Sequence[Rival], ahead: float, limits: Limits) -> Certainty:
+def certainty(core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, limits: Limits) -> Certainty:
     """For the state `ahead` seconds past the filter's own time."""
-    north, east, down, vn, ve, vd, roll, pitch, yaw = Estimate.of(core).sigmas
+    north, east, down, vn, ve, vd, roll, pitch, yaw = own.sigmas
     if not core.heading_known:
         arm = hypot(*rotation.rotate(core.state.attitude, core.antenna)[:2])  # which may point any way
         north, east, yaw = hypot(north, arm), hypot(east, arm), UNKNOWN_HEADING_SIGMA

@@ -1,8 +1,8 @@
 """The error-state Kalman filter that every estimator is built on."""
 
-from collections.abc import Mapping
-from math import cos, hypot, sin
-from typing import NamedTuple
+from collections.abc import Iterable
+from math import hypot
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from fusiond.filter import earth, rotation
 from fusiond.filter.earth import TangentPlane
 from fusiond.filter.kernel import propagation, strapdown
 from fusiond.filter.kernel.phase import North, Phase
-from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, SIZES, VELOCITY, Block, Layout, State
+from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, Block, Layout, State
 from fusiond.filter.kernel.update import Innovation, Observation
-from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, cross, triple
+from fusiond.filter.rotation import ZERO, Array, cross
 from fusiond_drivers.samples import Quaternion, Triple
 
 STALE_COVARIANCE_S = 0.085  # errors change little in this time, so nearby updates share one propagation
@@ -32,6 +32,37 @@ class Notice(NamedTuple):
     reason: str
 
 
+class Step(Protocol):
+    def apply(self, core: "Core") -> None: ...
+
+
+class View(Protocol):
+    """What a model may see of a filter. Its covariance is brought up to date as it is read."""
+
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def state(self) -> State: ...
+    @property
+    def imu_model(self) -> strapdown.ImuModel: ...
+    @property
+    def gravity(self) -> float: ...
+    @property
+    def plane(self) -> TangentPlane | None: ...
+    @property
+    def phase(self) -> Phase: ...
+    @property
+    def navigating(self) -> bool: ...
+    @property
+    def north(self) -> North: ...
+    @property
+    def heading_known(self) -> bool: ...
+    def propagate(self) -> None: ...
+    def innovation(self, *observations: Observation, rows: slice = ...) -> Innovation: ...
+    def variances(self, block: Block) -> list[float]: ...
+    def sigma(self, block: Block, axes: slice = ...) -> float: ...
+
+
 class Core:
     def __init__(self, layout: Layout, t: float, attitude: Quaternion, rotating_earth: bool) -> None:
         self.layout = layout
@@ -46,53 +77,28 @@ class Core:
         self.origin: TangentPlane | None = None
         self.antenna = ZERO  # the point whose place is measured, about which a new heading turns the vehicle
         self.unlocked: Array | None = None  # if set, a projection onto all that any update may correct
-        self.arm_free = False  # whether its lever arm is being learned
-        self.on_map = False  # whether a camera's travel is being fused
-        self._phase, self._north = Phase.ATTITUDE, North.UNKNOWN
+        self.turning_along: frozenset[Block] = frozenset()  # those that would hide a wrong heading by turning with it
+        self.phase = Phase.ATTITUDE
+        self.north = North.UNKNOWN  # alignment.heading alone changes it
         self.parked_position = ZERO  # while it does not navigate: where it last was,
         self.parked_sigma = 0.0  # and how far off
-        self.least_heading_sigma = 0.0  # rad: what geometry allows, whatever the covariance has come to believe
         self.resets: list[Notice] = []
         self._model: strapdown.ImuModel | None = None
         self._sums = (*ZERO, *ZERO)  # of rate and force over a covariance step
         self._begin_step()
 
-    # Phases
-
-    @property
-    def phase(self) -> Phase:
-        return self._phase
-
     @property
     def navigating(self) -> bool:
-        return self._phase is Phase.NAVIGATING
-
-    @property
-    def north(self) -> North:
-        return self._north
+        return self.phase is Phase.NAVIGATING
 
     @property
     def heading_known(self) -> bool:
-        return self._north is not North.UNKNOWN
+        return self.north is not North.UNKNOWN
 
-    def navigate(self, phase: Phase = Phase.NAVIGATING) -> None:
-        self._note_place()
-        self._phase = phase
-        self.restart(Block.POSITION, self.parked_position, self.parked_sigma)
-
-    def _note_place(self) -> None:
-        if self._phase is Phase.NAVIGATING:
-            self.parked_position, self.parked_sigma = self.state.motion[2], self.sigma(Block.POSITION)
-        elif self._phase is Phase.HEIGHT:
-            self.parked_position = *self.parked_position[:2], self.state.motion[2][2]
-
-    def park(self, velocity_spread: float) -> None:
-        self._note_place()
-        self._phase = Phase.ATTITUDE
-        self.restart(Block.VELOCITY, ZERO, velocity_spread)
-
-    def orient(self, north: North) -> None:
-        self._north = north
+    def take(self, steps: Iterable[Step]) -> None:
+        """Each in turn, so that whoever yields them sees the last one's effect before making the next."""
+        for step in steps:
+            step.apply(self)
 
     # Time
 
@@ -199,7 +205,7 @@ class Core:
             gain, error = gain * weight, error * weight
         self.covariance -= gain.dot(innovation.cross.T)
         self.correct(error)
-        if self.arm_free or self.on_map:
+        if self.turning_along:
             self._carry_heading(error)
 
     def _carry_heading(self, error: Array) -> None:
@@ -209,9 +215,9 @@ class Core:
         """
         covariance, slices, swing = self.covariance, self.layout.slices, np.zeros(self.layout.size)
         yaw, arm, anchor = ATTITUDE.stop - 1, slices[Block.LEVER_ARM], slices[Block.MAP_ANCHOR]
-        if self.arm_free:
+        if Block.LEVER_ARM in self.turning_along:
             swing[arm] = cross(error[arm], self.state.body_to_ned[2])
-        if self.on_map:
+        if Block.MAP_ANCHOR in self.turning_along:
             swing[anchor] = cross((0.0, 0.0, 1.0), error[anchor] - error[POSITION])
         half = swing[:, None] * (covariance[yaw] + swing * (covariance[yaw, yaw] / 2))
         covariance += half + half.T
@@ -236,85 +242,3 @@ class Core:
     def sigma(self, block: Block, axes: slice = slice(None)) -> float:
         """The largest standard deviation among a block's axes."""
         return float(max(0.0, *self.variances(block)[axes]) ** 0.5)
-
-    # Starts and resets
-
-    def restart(self, block: Block, value: Vector | float, sigma: Vector | float) -> None:
-        """Forgets all that was known of a block. A rotation's value is set by the caller."""
-        self.propagate()
-        where = self.layout.slices[block]
-        attitude, velocity, position = self.state.motion
-        if block is Block.VELOCITY:
-            self.state.motion = attitude, triple(np.zeros(3) + value), position
-        elif block is Block.POSITION:
-            self.state.motion = attitude, velocity, triple(np.zeros(3) + value)
-        self.state[block] = value
-        self.covariance[where] = self.covariance[:, where] = 0
-        self.loosen(block, np.square(sigma))
-        self._model = None
-        self._begin_step()
-
-    def loosen(self, block: Block, variance: Vector | float) -> None:
-        where, stride = self.layout.slices[block], self.layout.size + 1
-        self.covariance.ravel()[where.start * stride : where.stop * stride : stride] += variance
-
-    def fade(self, block: Block, kept: Array, variance: Vector) -> None:
-        """One Gauss-Markov step of a block whose statistics change."""
-        where = self.layout.slices[block]
-        self.state.values[where] *= kept
-        self.covariance[where] *= kept[:, None]
-        self.covariance[:, where] *= kept
-        self.loosen(block, variance)
-
-    def redefine(self, block: Block, value: Vector, jacobian: Mapping[Block, Array | Vector]) -> None:
-        """Replaces a block by a function of the state."""
-        where, rows = self.layout.slices[block], self.layout.matrix(SIZES[block], jacobian)
-        self.covariance[where] = rows.dot(self.covariance)
-        self.covariance[:, where] = self.covariance.dot(rows.T)
-        self.state[block] = value
-
-    def shift(self, step: Vector, sigma: Vector | float) -> None:
-        """Moves the vehicle with all that is pinned to its position, and adds doubt about where they are together."""
-        self.propagate()
-        along = self.layout.matrix(
-            3, {Block.POSITION: IDENTITY, Block.MAP_ANCHOR: IDENTITY, Block.BARO_BIAS: (0, 0, 1)}
-        )
-        self.correct(np.dot(step, along))
-        self.covariance += (along.T * np.square(sigma)).dot(along)
-        self._begin_step()
-
-    def turn(self, angle: float, sigma: float) -> None:
-        """Turns the vehicle about the vertical, with its velocity and its map, and adds doubt about the heading."""
-        self.propagate()
-        state, slices = self.state, self.layout.slices
-        c, s = cos(angle), sin(angle)
-        yaw = np.array(((c, -s, 0), (s, c, 0), (0, 0, 1)))
-        change = np.eye(self.layout.size)
-        change[VELOCITY, VELOCITY] = change[ATTITUDE, ATTITUDE] = yaw
-        for block in (Block.MAP_ANCHOR, Block.MAP_ROTATION, Block.MAGNETIC_FIELD):
-            if block in slices:
-                change[slices[block], slices[block]] = yaw
-        anchor = yaw.dot(state[Block.MAP_ANCHOR] - state.position)
-        state.values = change.dot(state.values)
-        if Block.MAP_ANCHOR in slices:
-            state[Block.MAP_ANCHOR] = state.position + anchor
-            change[slices[Block.MAP_ANCHOR], POSITION] = IDENTITY - yaw
-        state.map_to_ned = rotation.turned(state.map_to_ned, (0, 0, angle))
-        arm = state.body_to_ned.dot(self.antenna) * (self.plane is not None)
-        position = triple(state.position + arm - yaw.dot(arm))
-        state.motion = rotation.turned(state.attitude, (0, 0, angle)), triple(yaw.dot(state.velocity)), position
-        state.acceleration = triple(yaw.dot(state.acceleration))
-        down = (0.0, 0.0, 1.0)
-        along = self.layout.matrix(1, {
-            Block.POSITION: cross(yaw.dot(arm), down),
-            Block.ATTITUDE: down,
-            Block.VELOCITY: cross(down, state.velocity),
-            Block.MAP_ROTATION: down,
-            Block.MAP_ANCHOR: cross(down, anchor),
-            Block.MAGNETIC_FIELD: cross(down, state[Block.MAGNETIC_FIELD]),
-        })  # fmt: skip
-        self.covariance = change.dot(self.covariance).dot(change.T) + sigma**2 * along.T.dot(along)
-        self._begin_step()
-
-    def announce(self, quantity: str, step: Vector, reason: str) -> None:
-        self.resets.append(Notice(quantity, [float(value) for value in step], reason))

@@ -1,4 +1,4 @@
-"""What a filter knows so far. `Core` owns both, and only its methods change them."""
+"""What a filter knows so far."""
 
 from enum import Enum, auto
 

@@ -10,9 +10,15 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import LINEAR_TURN, Block, Prior, State
+from fusiond.filter.kernel.steps import (
+    Inflate,
+    Redefine,
+    Spread,
+    Steps,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import ACCEL, Shake
 from fusiond.filter.models.model import Model, Scene
@@ -82,7 +88,7 @@ class Air(Model):
         self._flying = False
         self._winged_s = 0.0
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         core, state = scene.core, scene.core.state
         scene.load = norm(state.mean_force) / core.gravity * float(shake.variance[ACCEL].sum() > RUNNING_MOTORS)
         if not core.navigating or not core.heading_known or core.sigma(Block.ATTITUDE) > LINEAR_TURN:
@@ -90,24 +96,26 @@ class Air(Model):
         self._flying = not shake.still and (self._flying or norm(state.motion[1][:2]) > FLYING_SPEED)
         if not self._flying or state.mean_force[2] > -core.gravity / 3:  # it falls, or its thrust is not along z
             return
-        core.loosen(Block.WIND, SHEAR**2 * abs(state.motion[1][2]) * dt)
+        yield Inflate(Block.WIND, SHEAR**2 * abs(state.motion[1][2]) * dt)
         forward = float(state.body_to_ned[:, 0].dot(state.motion[1]))
         if self._winged_s > WINGED_S:
             if forward > WINGED_SPEED:
-                self._wing.fuse(core, no_sideslip(state, SIDESLIP_SIGMA**2 * self._wing.noise[0]))
+                yield Update(self._wing, no_sideslip(state, SIDESLIP_SIGMA**2 * self._wing.noise[0]))
         elif forward > WINGED_SPEED and state.mean_force[0] > -LEAST_ROTOR_DRAG * forward:
             self._winged_s += dt
         else:
             if self._rotors.excluded and not scene.under_gnss:  # even a poor airspeed is then better than none
                 self._rotors.readmit()
-            self._feel_drag(core, shake)
+            yield from self._feel_drag(core, shake)
 
-    def _feel_drag(self, core: Core, shake: Shake) -> None:
+    def _feel_drag(self, core: View, shake: Shake) -> Steps:
         if self._rotors.heard_at == -inf:
-            core.state[Block.DRAG] = TYPICAL_DRAG  # at zero, the wind would have no effect to be learned from
+            yield Redefine(
+                Block.DRAG, (TYPICAL_DRAG,) * 2, {Block.DRAG: np.eye(2)}
+            )  # at zero, the wind would have no effect to be learned from
             both = core.layout.matrix(1, {Block.DRAG: (1.0, 1.0)})
-            core.covariance += TYPICAL_DRAG**2 * both.T.dot(both)
+            yield Spread(both, TYPICAL_DRAG**2)
         noise = max(self._rotors.noise)
         variance = noise * (SIGMA**2 + ALIASED_S * shake.period * shake.variance[ACCEL][:2])
         # A model that fits loosely is a wrong one, whose errors last: it is believed far less than its noise says.
-        self._rotors.fuse(core, air_drag(core.state, variance), alike=noise**2)
+        yield Update(self._rotors, air_drag(core.state, variance), alike=noise**2)

@@ -3,10 +3,15 @@
 from math import atan2, hypot
 
 from fusiond.config import Config
+from fusiond.filter.alignment.heading import Offer, wanted
 from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, State
+from fusiond.filter.kernel.steps import (
+    Steps,
+    Turn,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models.gnss.latency import SMOOTHING_JITTER_S
 from fusiond.filter.models.model import THINNED_S, Model, Scene
@@ -36,7 +41,7 @@ class Antennas(Model):
         self.monitors = {"heading": self.monitor}
         self._baseline = config.gnss.baseline or ZERO
 
-    def fuse(self, scene: Scene, sample: HeadingSample) -> None:
+    def observe(self, scene: Scene, sample: HeadingSample) -> Steps:
         core, monitor = scene.core, self.monitor
         level = hypot(*core.state.body_to_ned.dot(self._baseline)[:2])
         if level < norm(self._baseline) / 2:
@@ -48,17 +53,15 @@ class Antennas(Model):
         sigma = hypot(
             max(sample.sigma or 0.0, ACROSS_SIGMA_M / level), MOUNTING_SIGMA, SMOOTHING_JITTER_S * norm(core.state.rate)
         )
-        if core.north in (North.UNKNOWN, North.COMPASS):
+        if wanted(core.north, North.ANTENNAS):
             (angle,) = bearing(core.state, sample.heading, self._baseline, 0.0).residual
-            core.turn(angle, 1.0)
-            core.orient(North.ANTENNAS)
-            core.announce("heading", (angle,), "the two antennas gave true north")
+            yield Offer(North.ANTENNAS, angle, 1.0, "the two antennas gave true north")
             scene.let_go = True
-        monitor.fuse(core, bearing(core.state, sample.heading, self._baseline, sigma**2 * monitor.noise[0]))
+        yield Update(monitor, bearing(core.state, sample.heading, self._baseline, sigma**2 * monitor.noise[0]))
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> float | None:
-        if scene.core.north is not North.ANTENNAS:
-            return None  # motion has the last word
-        scene.core.turn(self.monitor.miss[0], abs(self.monitor.miss[0]))
+    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
+        return self.monitor.surprise() if scene.core.north is North.ANTENNAS else None  # motion has the last word
+
+    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+        yield Turn(self.monitor.miss[0], abs(self.monitor.miss[0]))
         scene.let_go = True
-        return self.monitor.surprise()

@@ -6,13 +6,21 @@ from fusiond.config import Config
 from fusiond.filter.earth import pressure_altitude
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.state import Block, Prior, State
+from fusiond.filter.kernel.steps import (
+    Enter,
+    Fuse,
+    Inflate,
+    Reset,
+    Steps,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
+from fusiond.filter.models.gravity import park
 from fusiond.filter.models.model import THINNED_S, Model, Scene
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import norm
@@ -33,9 +41,9 @@ def height(state: State, pressure: float, variance: float) -> Observation:
     )
 
 
-def find_bias(core: Core, pressure: float) -> None:
-    core.restart(Block.BARO_BIAS, pressure_altitude(pressure) + core.state.motion[2][2], UNKNOWN_POSITION_SIGMA)
-    core.fuse(height(core.state, pressure, SIGMA**2))
+def find_bias(core: View, pressure: float) -> Steps:
+    yield Reset(Block.BARO_BIAS, pressure_altitude(pressure) + core.state.motion[2][2], UNKNOWN_POSITION_SIGMA)
+    yield Fuse(height(core.state, pressure, SIGMA**2))
 
 
 class Barometer(Model):
@@ -51,36 +59,40 @@ class Barometer(Model):
         self._usual_bias: float | None = None
         self._steady_miss = self._steady_since = 0.0
 
-    def fuse(self, scene: Scene, sample: BaroSample) -> None:
+    def observe(self, scene: Scene, sample: BaroSample) -> Steps:
         core, monitor = scene.core, self._monitor
         if core.phase is Phase.ATTITUDE:
-            core.navigate(Phase.HEIGHT)
+            yield Enter(Phase.HEIGHT)
             self._last_t = None
         if core.phase is not self._phase:  # the position has started again, and lost its tie to the bias
             self._phase, self._last_t = core.phase, None
         if not monitor.excluded or abs(monitor.miss[0] - self._steady_miss) > LARGEST_SIGMAS * SIGMA:
             self._steady_miss, self._steady_since = monitor.miss[0], sample.t
         if self._last_t is None or sample.t - self._steady_since > LONGEST_GUST_S:
-            find_bias(core, sample.pressure)
+            yield from find_bias(core, sample.pressure)
             monitor.readmit()
         else:
             walk = DYNAMIC_PRESSURE_WALK * norm(core.state.motion[1][:2]) ** 2
-            core.loosen(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
-            monitor.fuse(core, height(core.state, sample.pressure, SIGMA**2 * monitor.noise[0]))
+            yield Inflate(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
+            yield Update(monitor, height(core.state, sample.pressure, SIGMA**2 * monitor.noise[0]))
             bias, share = core.state.scalar(Block.BARO_BIAS), (sample.t - self._last_t) / WEATHER_S
             self._usual_bias = (
                 bias if self._usual_bias is None else self._usual_bias + min(share, 1.0) * (bias - self._usual_bias)
             )
         self._last_t = sample.t
 
-    def soaked(self, core: Core) -> float:
+    def soaked(self, core: View) -> float:
         """How far its bias has lately moved. Fixes that sink slowly leave no other trace."""
         return 0.0 if self._usual_bias is None else abs(core.state.scalar(Block.BARO_BIAS) - self._usual_bias)
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         if scene.core.phase is Phase.HEIGHT and scene.core.state.t - (self._last_t or 0.0) > LONGEST_GUST_S:
-            scene.core.park(self._tuning.velocity_spread)
+            yield from park(self._tuning)
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> float | None:
-        scene.inflation.in_height(scene.core, self._monitor.miss[0], self._monitor.parting_speed(scene.core.state.t))
+    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
         return self._monitor.surprise()
+
+    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+        yield from scene.inflation.in_height(
+            scene.core, self._monitor.miss[0], self._monitor.parting_speed(scene.core.state.t)
+        )

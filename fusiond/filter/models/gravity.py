@@ -2,12 +2,19 @@
 
 import numpy as np
 
-from fusiond.filter.kernel.core import Core, Diverged
+from fusiond.filter.kernel.core import Diverged, View
 from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.state import ATTITUDE, Block, State
+from fusiond.filter.kernel.steps import (
+    Correct,
+    Enter,
+    Inflate,
+    Reset,
+    Steps,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.platforms import Tuning
-from fusiond.filter.rotation import IDENTITY, Array, Vector, norm, skew
+from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, norm, skew
 
 VELOCITY_MEMORY_S = 20.0  # the mean velocity is forgotten over about this time, so that a steady cruise is no error
 STILL_SHARE = 0.03  # of the velocity's spread that is left when the IMU lies still
@@ -35,7 +42,7 @@ def zero_rate(state: State, gyro: Vector, variance: Vector | float) -> Observati
     return Observation(residual=gyro - state[Block.GYRO_BIAS], jacobian={Block.GYRO_BIAS: IDENTITY}, variance=variance)
 
 
-def _tilt_only(core: Core) -> Array:
+def _tilt_only(core: View) -> Array:
     """The velocity that is called noise comes from the very forces by which the accelerometer would be judged."""
     kept, slices = np.zeros(core.layout.size), core.layout.slices
     kept[: ATTITUDE.stop - 1] = kept[slices[Block.GYRO_BIAS]] = kept[slices[Block.GYRO_SCALE]] = 1.0
@@ -43,23 +50,29 @@ def _tilt_only(core: Core) -> Array:
     return np.diag(kept)
 
 
-def hold_tilt(core: Core, tuning: Tuning, dt: float, still: bool, calm: bool) -> None:
+def hold_tilt(core: View, tuning: Tuning, dt: float, still: bool, calm: bool) -> Steps:
     """Velocity stays bounded, so acceleration averages to nothing: a far safer claim than that it is nothing now."""
-    core.loosen(Block.VELOCITY, (tuning.velocity_spread / VELOCITY_MEMORY_S) ** 2 * dt)
+    yield Inflate(Block.VELOCITY, (tuning.velocity_spread / VELOCITY_MEMORY_S) ** 2 * dt)
     spread = tuning.velocity_spread * (STILL_SHARE if still else 1.0)
     unobserved = slice(2 if core.phase is Phase.HEIGHT else 3)
     innovation = core.innovation(zero_velocity(core.state, spread**2 / dt), rows=unobserved)
     if innovation.nis < LOST_SIGMAS**2:
-        core.apply(innovation, only=None if calm else _tilt_only(core))
+        yield Correct(innovation, only=None if calm else _tilt_only(core))
     elif norm(core.state.acceleration) < LOST_ACCELERATION:  # it has come to rest after a long, fast run
-        core.restart(Block.VELOCITY, 0.0, tuning.velocity_spread)
+        yield Reset(Block.VELOCITY, 0.0, tuning.velocity_spread)
     else:
         raise Diverged("gravity was not where it thought")
 
 
-def start_navigating(core: Core, velocity: Vector, sigma: Vector | float) -> None:
+def park(tuning: Tuning) -> Steps:
+    """Nothing observes velocity any more."""
+    yield Enter(Phase.ATTITUDE)
+    yield Reset(Block.VELOCITY, ZERO, tuning.velocity_spread)
+
+
+def start_navigating(core: View, velocity: Vector, sigma: Vector | float) -> Steps:
     """A sensor has measured velocity, which replaces the stand-in that `hold_tilt` kept."""
-    core.restart(Block.VELOCITY, velocity, sigma)
+    yield Reset(Block.VELOCITY, velocity, sigma)
     if not core.navigating:
-        core.navigate()
-        core.loosen(Block.ATTITUDE, np.square((START_TILT_SIGMA, START_TILT_SIGMA, 0.0)))
+        yield Enter(Phase.NAVIGATING)
+        yield Inflate(Block.ATTITUDE, np.square((START_TILT_SIGMA, START_TILT_SIGMA, 0.0)))

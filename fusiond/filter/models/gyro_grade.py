@@ -11,8 +11,14 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.innovation_monitor import ASSUMPTION_GATE, chi_square_gate
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block
+from fusiond.filter.kernel.steps import (
+    Correct,
+    Inflate,
+    Steps,
+    Walk,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.model import SLOW_PERIOD_S, Model, Scene
@@ -38,7 +44,7 @@ class GyroGrade(Model):
         self._bias_sigma = inf
         self._last_t = -inf
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         core, state = scene.core, scene.core.state
         if state.t - self._last_t < SLOW_PERIOD_S:
             return
@@ -49,26 +55,26 @@ class GyroGrade(Model):
         size = max(sqrt((squares.sum() - squares[third]) / 2), FINEST_BIAS)
         proven = float((np.abs(bias) - LARGEST_SIGMAS * np.sqrt(variance)).max())
         walk = min(max(self._usual_walk, proven / sqrt(WALK_TIME_S[1])), max(size, proven) / sqrt(WALK_TIME_S[0]))
-        core.walk_variance[core.layout.slices[Block.GYRO_BIAS]] = walk**2
-        self._narrow_bias(
+        yield Walk(Block.GYRO_BIAS, walk**2)
+        yield from self._narrow_bias(
             core, third, size if size < FINE_BIAS else max(1.5 * size, USUAL_BIAS), float(variance[third])
         )
-        self._widen_scale(core, proven)
+        yield from self._widen_scale(core, proven)
 
-    def _narrow_bias(self, core: Core, axis: int, sigma: float, variance: float) -> None:
+    def _narrow_bias(self, core: View, axis: int, sigma: float, variance: float) -> Steps:
         if sigma < 0.8 * self._bias_sigma and sigma**2 < variance < (OWN_EVIDENCE * sigma) ** 2:
             added = 1 / (sigma**-2 - self._bias_sigma**-2)  # only what the last, wider prior had not yet said
             prior = Observation(-core.state[Block.GYRO_BIAS], {Block.GYRO_BIAS: IDENTITY}, added)
             innovation = core.innovation(prior, rows=slice(axis, axis + 1))
             if innovation.nis < chi_square_gate(ASSUMPTION_GATE, 1):
-                core.apply(innovation)
+                yield Correct(innovation)
                 self._bias_sigma = sigma
 
-    def _widen_scale(self, core: Core, proven_bias: float) -> None:
+    def _widen_scale(self, core: View, proven_bias: float) -> Steps:
         """A large bias, or a scale estimate that strains at its prior, shows that the prior was too kind."""
         strain = float(np.abs(core.state[Block.GYRO_SCALE]).max())
         wanted = max(SCALE_PER_BIAS_S * proven_bias, strain if strain > LARGEST_SIGMAS * self._scale_sigma else 0.0)
         wanted = min(wanted, COARSEST_SCALE)
         if wanted > self._scale_sigma:
-            core.loosen(Block.GYRO_SCALE, wanted**2 - self._scale_sigma**2)
+            yield Inflate(Block.GYRO_SCALE, wanted**2 - self._scale_sigma**2)
             self._scale_sigma = wanted

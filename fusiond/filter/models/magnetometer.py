@@ -7,11 +7,17 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter import earth
+from fusiond.filter.alignment.heading import Offer, Withdraw, wanted
 from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import ATTITUDE, Block, Prior, State
+from fusiond.filter.kernel.steps import (
+    Inflate,
+    Reset,
+    Steps,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models.model import THINNED_S, Model, Scene
 from fusiond.filter.platforms import TUNINGS, Tuning
@@ -56,7 +62,7 @@ def field_in_body(state: State, reading: Vector, field_ned: Vector, variance: fl
     )
 
 
-def model_field(core: Core, date: datetime.date | None) -> Triple | None:
+def model_field(core: View, date: datetime.date | None) -> Triple | None:
     return earth.magnetic_field(core.plane.lat, core.plane.lon, date) if core.plane else None
 
 
@@ -70,15 +76,13 @@ def plausible(seen_ned: Array, model: Triple | None) -> bool:
     return dist((hypot(north, east), down), (hypot(*model[:2]), model[2])) < PLAUSIBLE_DISTANCE
 
 
-def face_north(core: Core, seen_ned: Vector, model: Triple | None, sigma: float) -> None:
+def face_north(seen_ned: Vector, model: Triple | None, sigma: float) -> Offer:
     """Turns the estimate so that a field seen in it has the model's declination, or none without a model."""
     angle = wrap((atan2(model[1], model[0]) if model else 0.0) - atan2(seen_ned[1], seen_ned[0]))
-    core.turn(angle, sigma)
-    core.orient(North.COMPASS)
-    core.announce("heading", (angle,), f"the magnetometer gave {'true' if model else 'magnetic'} north")
+    return Offer(North.COMPASS, angle, sigma, f"the magnetometer gave {'true' if model else 'magnetic'} north")
 
 
-def _projection(core: Core, iron: bool, heading: bool) -> Array:
+def _projection(core: View, iron: bool, heading: bool) -> Array:
     """Until it has been seen to fit closely, errors that no state models would become tilt and accelerometer bias."""
     slices, down = core.layout.slices, core.state.body_to_ned[2]
     kept = np.zeros(core.layout.size)
@@ -124,7 +128,7 @@ class Magnetometer(Model):
         self._started = False
         self._monitor.readmit()
 
-    def fuse(self, scene: Scene, sample: MagSample) -> None:
+    def observe(self, scene: Scene, sample: MagSample) -> Steps:
         core, state, monitor = scene.core, scene.core.state, self._monitor
         if norm(sample.field) < WEAKEST_HORIZONTAL:
             monitor.status.fault_probability = monitor.chain.update(inf)
@@ -139,19 +143,19 @@ class Magnetometer(Model):
             monitor.status.refuse("waiting for motion to show the heading")
             return
         if not self._started:
-            self._start(core, sample.field)
+            yield from self._start(core, sample.field)
         elif core.navigating:
             travelled = norm(state.motion[1]) * (sample.t - self._last_t)
-            core.loosen(Block.MAGNETIC_FIELD, self._field_walk**2 * travelled)
+            yield Inflate(Block.MAGNETIC_FIELD, self._field_walk**2 * travelled)
         elif not scene.resting:  # at about a metre a second; and with no other north, the field's own is north
-            core.loosen(Block.MAGNETIC_FIELD, self._field_walk**2 * (sample.t - self._last_t) * np.array((1, 0, 1)))
+            yield Inflate(Block.MAGNETIC_FIELD, self._field_walk**2 * (sample.t - self._last_t) * np.array((1, 0, 1)))
         self._last_t = sample.t
         observation = field_in_body(
             state, sample.field, state[Block.MAGNETIC_FIELD], SIGMA**2 * max(monitor.noise), scene.load
         )
-        monitor.fuse(core, observation, only=self._allowed(scene))
+        yield Update(monitor, observation, only=self._allowed(scene))
         if not core.heading_known:
-            self._find_north(core)
+            yield from self._find_north(core)
 
     def _allowed(self, scene: Scene) -> Array | None:
         """What it may correct. None is everything."""
@@ -166,32 +170,32 @@ class Magnetometer(Model):
         self._ironed |= checked or not fits
         return _projection(core, iron=self._ironed and not scene.resting, heading=not probation)
 
-    def _start(self, core: Core, reading: Triple) -> None:
+    def _start(self, core: View, reading: Triple) -> Steps:
         state, model = core.state, self._model
         seen = state.body_to_ned.dot(reading - state[Block.HARD_IRON])
         gain = self._likely_gain(core, seen)
         seen /= gain
         calibrated = plausible(seen, model) and not self._suspect
-        if calibrated and core.north not in (North.ALIGNED, North.ANTENNAS):
-            face_north(core, seen, model, 1.0)
+        if calibrated and wanted(core.north, North.COMPASS):
+            yield face_north(seen, model, 1.0)
             seen = state.body_to_ned.dot(reading - state[Block.HARD_IRON]) / gain
-        elif core.north is North.COMPASS and not self._suspect:
-            core.orient(North.UNKNOWN)  # it came from this sensor, which the model now shows to be off
+        elif not self._suspect:
+            yield Withdraw(North.COMPASS)  # the model now shows this sensor to be off
         if model and core.heading_known:
-            core.restart(Block.MAGNETIC_FIELD, model, MODEL_SIGMA)
+            yield Reset(Block.MAGNETIC_FIELD, model, MODEL_SIGMA)
         elif calibrated:
-            core.restart(
+            yield Reset(
                 Block.MAGNETIC_FIELD, (hypot(seen[0], seen[1]), 0.0, seen[2]), (UNKNOWN_SIGMA, 0.0, UNKNOWN_SIGMA)
             )
         else:
-            core.restart(Block.MAGNETIC_FIELD, seen, UNKNOWN_SIGMA)
-        core.restart(Block.MAG_GAIN, gain - 1, GAIN_SIGMA if model else 0.0)
+            yield Reset(Block.MAGNETIC_FIELD, seen, UNKNOWN_SIGMA)
+        yield Reset(Block.MAG_GAIN, gain - 1, GAIN_SIGMA if model else 0.0)
         if calibrated:  # what strength and dip show of a hard iron, the heading may hide as well
-            core.loosen(
+            yield Inflate(
                 Block.HARD_IRON, norm(seen - state[Block.MAGNETIC_FIELD]) ** 2 + (norm(seen) * (gain - 1) / 2) ** 2
             )
         else:
-            core.restart(
+            yield Reset(
                 Block.HARD_IRON, reading - gain * np.dot(state[Block.MAGNETIC_FIELD], state.body_to_ned), UNKNOWN_SIGMA
             )
         self._started, self._ironed = True, not calibrated
@@ -199,12 +203,12 @@ class Magnetometer(Model):
         self._probation_until = state.t + LONGEST_PASSING_S if far_off else -inf
         self._monitor.readmit()
 
-    def _likely_gain(self, core: Core, seen: Array) -> float:
+    def _likely_gain(self, core: View, seen: Array) -> float:
         """A reading far from the model's strength has a hard iron in it, and says nothing of the gain."""
         gain = norm(seen) / norm(self._model) if self._model else 1.0
         return gain if abs(gain - 1) < 2.5 * GAIN_SIGMA and not self._suspect else 1.0
 
-    def _find_north(self, core: Core) -> None:
+    def _find_north(self, core: View) -> Steps:
         """Turning separates the field from the hard iron, after which an uncalibrated sensor gives north too."""
         field = core.state[Block.MAGNETIC_FIELD].copy()
         horizontal = hypot(field[0], field[1])
@@ -212,6 +216,6 @@ class Magnetometer(Model):
             horizontal > WEAKEST_HORIZONTAL
             and core.sigma(Block.MAGNETIC_FIELD, slice(2)) < LEARNED_HEADING_SIGMA * horizontal
         ):
-            face_north(core, field, self._model, LEARNED_HEADING_SIGMA)
+            yield face_north(field, self._model, LEARNED_HEADING_SIGMA)
         else:
             self._monitor.status.reason = "is not calibrated; learning its hard iron, which needs turns"

@@ -1,4 +1,4 @@
-"""What every aid is, and what the aids of one navigator share."""
+"""The one interface of every measurement model, and what the models of one filter share."""
 
 import datetime
 from dataclasses import dataclass, field
@@ -10,8 +10,11 @@ from fusiond.filter.alignment.track_fit import Fix
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.inflation import Inflation
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block, Prior
+from fusiond.filter.kernel.steps import (
+    Steps,
+)
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.platforms import Tuning
 from fusiond.filter.rotation import IDENTITY, Array
@@ -23,18 +26,20 @@ SLOW_PERIOD_S = 1.0  # between looks at what takes many seconds to show
 
 @dataclass
 class Scene:
-    core: Core
+    core: View
     date: datetime.date | None = None
     inflation: Inflation = field(default_factory=Inflation)
     fix_at: float = -inf  # when a usable fix was last heard
     fix: Fix | None = None  # the newest that is not in doubt
     moving_at: float = -inf  # when a sensor last saw the vehicle move
     wheel_speed: float = 0.0
+    least_heading_sigma: float = 0.0  # rad: what geometry allows, whatever the covariance has come to believe
+    arm_free: bool = False  # whether the antenna's lever arm is being learned
     resting: bool = False
     rested: bool = False  # ever, which has shown the gyro's bias whatever the fixes say
     load: float = 0.0  # of an aircraft's motors: 1 in a hover
-    let_go: bool = False  # an aid has turned the heading, so the others must tie themselves to it again
-    searched: bool = False  # whether other headings have been supposed beside this one
+    let_go: bool = False  # a model has turned the heading, so the others must tie themselves to it again
+    searched: bool = False  # whether other headings have been tried beside this one
     body_to_vehicle: Array | None = None  # the nearest axes to the body's that travel forward; motion has to show them
 
     @property
@@ -53,7 +58,10 @@ class Scene:
 
 
 class Model:
-    """A sensor, or an assumption about the vehicle. A new one is a subclass, and its line in `aids.AIDS`."""
+    """A sensor, or an assumption about the vehicle. A new one is a subclass, and its line in the catalogue.
+
+    It reads the filter through the scene, and yields steps: observations, and linear maps that reset or inflate.
+    """
 
     TAKES: ClassVar[type | None] = None  # its kind of sample
     PLATFORMS: ClassVar[tuple[Platform, ...]] = ("rover", "uav", "handheld")
@@ -68,22 +76,25 @@ class Model:
     def priors(cls, tuning: Tuning) -> dict[Block, Prior]:
         return cls.PRIORS
 
-    def fuse(self, scene: Scene, sample: Any) -> None:
+    def observe(self, scene: Scene, sample: Any) -> Steps:
         """Takes a sample, with the filter at the time of its measurement."""
+        return iter(())
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         """Runs after each regular propagation."""
+        return iter(())
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> float | None:
-        """Takes the estimate to be wrong and the sensor right, and moves the estimate.
-
-        Returns how many sigmas, squared, the estimate had to give. None if this sensor cannot overrule it.
-        """
+    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
+        """How many sigmas, squared, the estimate is wrong by if this sensor is right. None if it cannot overrule it."""
         return None
 
-    def assume(self, scene: Scene, fault: FaultMode, until: float) -> bool:
-        """The culprit is blamed, until that time at least. True if it is a setting, which this aid has now widened."""
-        return False
+    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+        """Takes the estimate to be wrong and the sensor right."""
+        return iter(())
+
+    def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
+        """The fault is assumed, until that time at least. One that is a wrong setting widens that setting's states."""
+        return iter(())
 
     def let_go(self) -> None:
         """The heading is about to step, so whatever is tied to it must be tied again."""

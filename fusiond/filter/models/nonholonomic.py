@@ -7,8 +7,13 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.state import Block, Prior, State
+from fusiond.filter.kernel.steps import (
+    Inflate,
+    Steps,
+    Turn,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.model import THINNED_S, Model, Scene
@@ -66,11 +71,11 @@ class NonHolonomic(Model):
         self._swung = False
         self._lever_arm, self._nonholonomic = config.wheel.lever_arm, config.nonholonomic
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         core, axes = scene.core, scene.vehicle_axes
         if not (self._nonholonomic and core.navigating) or scene.resting or axes is None:
             return
-        core.loosen(Block.VELOCITY, (0.0, 0.0, BUMP_NOISE**2 * dt))
+        yield Inflate(Block.VELOCITY, (0.0, 0.0, BUMP_NOISE**2 * dt))
         if core.state.t - self._monitor.heard_at < THINNED_S:
             return
         roll_rate, pitch_rate, yaw_rate = axes.dot(core.state.rate).tolist()
@@ -82,17 +87,16 @@ class NonHolonomic(Model):
         variance = sideways + BENT_ALIKE * (heading * core.sigma(Block.VELOCITY, slice(2))) ** 2, vertical
         # With a vague heading, as after a gap in the IMU's samples, any path agrees, which shows nothing.
         vague = self._monitor.excluded and (speed * heading) ** 2 > 2 * LARGEST_SIGMAS * sideways
-        self._monitor.fuse(core, no_sliding(core.state, self._lever_arm, variance, axes), held=vague)
+        yield Update(self._monitor, no_sliding(core.state, self._lever_arm, variance, axes), held=vague)
 
-    def assume(self, scene: Scene, fault: FaultMode, until: float) -> bool:
+    def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
         if (
             fault is FaultMode.SIDE_SLIP and scene.under_gnss
         ):  # a mounting that was learned wrong would refuse it for ever
-            scene.core.loosen(Block.MOUNTING, (0.0, scene.core.state[Block.MOUNTING].item(1) ** 2))
-        if fault is FaultMode.ANTENNA and scene.core.arm_free and not self._swung:
+            yield Inflate(Block.MOUNTING, (0.0, scene.core.state[Block.MOUNTING].item(1) ** 2))
+        if fault is FaultMode.ANTENNA and scene.arm_free and not self._swung:
             # Its swing in turns has been taken for the vehicle's own.
-            core, self._swung = scene.core, True
-            core.turn(0.0, 2 * MOUNTING_SIGMA)
+            self._swung = True
+            yield Turn(0.0, 2 * MOUNTING_SIGMA)
             for block in (Block.MOUNTING, Block.CHASSIS):
-                core.loosen(block, np.square(self.PRIORS[block].sigma))
-        return False
+                yield Inflate(block, np.square(self.PRIORS[block].sigma))

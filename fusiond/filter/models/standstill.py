@@ -8,6 +8,10 @@ from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import ASSUMPTION_GATE, chi_square_gate
 from fusiond.filter.kernel.state import Block
+from fusiond.filter.kernel.steps import (
+    Correct,
+    Steps,
+)
 from fusiond.filter.kernel.vibration import GYRO, Shake
 from fusiond.filter.models.gravity import zero_rate, zero_velocity
 from fusiond.filter.models.model import Model, Scene
@@ -27,12 +31,12 @@ class Standstill(Model):
         self._cruised_at = self._barred_until = -inf
         self._cruise = 0.0  # m/s: its mean speed when it did
 
-    def assume(self, scene: Scene, fault: FaultMode, until: float) -> bool:
+    def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
         if fault is FaultMode.SIDE_SLIP:
             self._cruised_at, self._barred_until, self._cruise = scene.core.state.t, until, 0.0
-        return False
+        return iter(())
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         core, state = scene.core, scene.core.state
         scene.resting = False
         if not shake.still or state.t < self._barred_until:
@@ -59,5 +63,5 @@ class Standstill(Model):
             observations.append(zero_velocity(state, VELOCITY_SIGMA**2))
         innovation = core.innovation(*observations)
         if innovation.nis < chi_square_gate(ASSUMPTION_GATE, len(innovation.residual)):
-            core.apply(innovation)
+            yield Correct(innovation)
             scene.resting = scene.rested = True

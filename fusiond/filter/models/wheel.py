@@ -9,10 +9,14 @@ from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Prior, State
+from fusiond.filter.kernel.steps import (
+    Reset,
+    Steps,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
 from fusiond.filter.models.model import Model, Scene
@@ -74,7 +78,7 @@ class Wheel(Model):
         self._lever_arm, self._nonholonomic = config.wheel.lever_arm, config.nonholonomic
         self.gain = WheelGain()
 
-    def fuse(self, scene: Scene, sample: WheelSample) -> None:
+    def observe(self, scene: Scene, sample: WheelSample) -> Steps:
         core, state, monitor = scene.core, scene.core.state, self._monitor
         axes = scene.vehicle_axes if self._nonholonomic else IDENTITY if scene.axes_related else None
         speed, dt = sample.speed / self.gain.value, min(sample.t - monitor.heard_at, 1.0)
@@ -87,25 +91,29 @@ class Wheel(Model):
         elif axes is None:
             axes = IDENTITY
         if not core.navigating:
-            start_navigating(core, state.body_to_ned.dot(axes[0]) * speed, START_VELOCITY_SIGMA * (1 + abs(speed)))
+            yield from start_navigating(
+                core, state.body_to_ned.dot(axes[0]) * speed, START_VELOCITY_SIGMA * (1 + abs(speed))
+            )
         slip = SLIP_PER_ACCELERATION * speed * hypot(*state.acceleration[:2])
         observation = wheel_speed(state, speed, self._lever_arm, SPEED_SIGMA**2 * monitor.noise[0] + slip**2, axes)
         # At rest even a dead or miswired wheel agrees, which shows nothing.
-        agreed = monitor.fuse(core, observation, held=not scene.wheel_speed)
+        yield Update(monitor, observation, held=not scene.wheel_speed)
         if scene.wheel_speed and scene.under_gnss:
-            if agreed:
+            if monitor.accepted:
                 self.gain.agreed(dt)
             elif monitor.excluded and core.north is North.ALIGNED:
-                self._learn_gain(core, sample.speed, float(state.body_to_ned.dot(axes[0]).dot(state.motion[1])), dt)
+                yield from self._learn_gain(
+                    core, sample.speed, float(state.body_to_ned.dot(axes[0]).dot(state.motion[1])), dt
+                )
 
-    def _learn_gain(self, core: Core, reported: float, forward: float, dt: float) -> None:
+    def _learn_gain(self, core: View, reported: float, forward: float, dt: float) -> Steps:
         sigma = core.sigma(Block.VELOCITY, slice(2))
         if abs(forward) > LARGEST_SIGMAS * sigma and self.gain.disagreed(reported, forward, max(dt, 0.0)):
-            core.restart(Block.WHEEL_SCALE, 0.0, hypot(SCALE_SIGMA, sigma / forward))
+            yield Reset(Block.WHEEL_SCALE, 0.0, hypot(SCALE_SIGMA, sigma / forward))
             self._monitor.noise = [1.0]
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> float | None:
-        if scene.under_gnss or not scene.wheel_speed or self._monitor.excluded:
-            return None
-        scene.inflation.in_speed(scene.core, abs(self._monitor.miss[0]))
-        return self._monitor.nis
+    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
+        return None if scene.under_gnss or not scene.wheel_speed or self._monitor.excluded else self._monitor.nis
+
+    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+        return scene.inflation.in_speed(scene.core, abs(self._monitor.miss[0]))

@@ -38,7 +38,12 @@ class _Surveyor(Robust):
 
     def deliberate(self, hurried: bool) -> None:
         super().deliberate(hurried)
-        if self.cores and self.core.north is North.ALIGNED and self.leader.gnss.precise and not self.core.arm_free:
+        if (
+            self.cores
+            and self.core.north is North.ALIGNED
+            and self.leader.gnss.precise
+            and not self.leader.scene.arm_free
+        ):
             self.bank.record(Navigator.exclude, FaultMode.ANTENNA, self.core.state.t)
 
 

@@ -5,10 +5,15 @@ from math import exp
 import numpy as np
 
 from fusiond.filter import rotation
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block, State
+from fusiond.filter.kernel.steps import (
+    Inflate,
+    Steps,
+    TurnMap,
+)
 from fusiond.filter.kernel.update import Observation
-from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, inverse, multiply, rotate, skew, triple
+from fusiond.filter.rotation import IDENTITY, Array, Vector, inverse, multiply, rotate, skew, triple
 from fusiond_drivers.samples import PoseSample, Quaternion, Triple
 
 
@@ -71,11 +76,11 @@ def camera_position(
 
 
 def tie_map_rotation(
-    core: Core, pose: PoseSample, camera_to_body: Quaternion, variance: float, lag: float = 0.0
-) -> None:
+    core: View, pose: PoseSample, camera_to_body: Quaternion, variance: float, lag: float = 0.0
+) -> Steps:
     """The map is turned as this pose says, and so is as wrong as the camera's attitude is."""
     state = core.state
-    state.map_to_ned = multiply(camera_to_ned(state, camera_to_body, lag), inverse(pose.attitude))
+    map_to_ned = multiply(camera_to_ned(state, camera_to_body, lag), inverse(pose.attitude))
     jacobian = camera_attitude(state, pose.attitude, camera_to_body, variance, lag).jacobian
-    core.redefine(Block.MAP_ROTATION, ZERO, {**jacobian, Block.MAP_ROTATION: 0 * IDENTITY})
-    core.loosen(Block.MAP_ROTATION, variance)
+    yield TurnMap(map_to_ned, {**jacobian, Block.MAP_ROTATION: 0 * IDENTITY})
+    yield Inflate(Block.MAP_ROTATION, variance)

@@ -19,10 +19,21 @@ from fusiond.filter.alignment.hand_eye import Alignment
 from fusiond.filter.alignment.scale_search import Found, ScaleSearch
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import LINEAR_TURN, Block, Layout, Prior, State
+from fusiond.filter.kernel.steps import (
+    Announce,
+    Fuse,
+    Inflate,
+    Redefine,
+    Reset,
+    Spread,
+    Steps,
+    TurnAlong,
+    TurnMap,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.camera.measurement import (
@@ -119,13 +130,13 @@ class Vision(Model):
     def scaled(self) -> bool:
         return self._last is not None and self.search is None
 
-    def scale(self, core: Core) -> float:
+    def scale(self, core: View) -> float:
         return exp(core.state.scalar(Block.MAP_LOG_SCALE))
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         state = scene.core.state
-        scene.core.on_map = self.position.status.in_use(state.t)
-        share = min(dt / STEADY_S, 1.0) if scene.core.on_map else 1.0
+        yield TurnAlong(Block.MAP_ANCHOR, in_use := self.position.status.in_use(state.t))
+        share = min(dt / STEADY_S, 1.0) if in_use else 1.0
         self._steady += (state.velocity - self._steady) * share
         # Drift goes by the filter's motion, since a jump in the map must not widen the gate that is to catch it.
         self._travelled += norm(state.motion[1]) * dt
@@ -139,24 +150,24 @@ class Vision(Model):
         self._last, self.search = None, None
         self.position.status.refuse(reason)
 
-    def align(self, core: Core, found: Alignment, least_scale: float) -> None:
+    def align(self, core: View, found: Alignment, least_scale: float) -> Steps:
         """Where hand-eye calibration refutes what the filter holds, the filter starts from that, with a new map."""
         self._least_scale, self._mounted = least_scale, found.turn_sigma() < LINEAR_TURN / 2
         late = found.delay - core.state.scalar(Block.CAMERA_LATENCY)
         askew = found.turn - core.state[Block.CAMERA_ROTATION]
         prior = IDENTITY / np.square(self.PRIORS[Block.CAMERA_ROTATION].sigma)
         spread = np.linalg.inv(found.information + prior)
-        held = core.covariance[(where := core.layout.slices[Block.CAMERA_ROTATION]), where]
-        apart = held + np.linalg.inv(found.information + IDENTITY * 1e-3) + IDENTITY * FINE_SCALE_SIGMA**2
+        held = core.innovation(Observation(askew, {Block.CAMERA_ROTATION: IDENTITY}, FINE_SCALE_SIGMA**2)).covariance
+        apart = held + np.linalg.inv(found.information + IDENTITY * 1e-3)
         mistimed = abs(late) > 3 * hypot(found.delay_sigma, 0.005)
         if mistimed:
-            core.restart(Block.CAMERA_LATENCY, found.delay, found.delay_sigma)
+            yield Reset(Block.CAMERA_LATENCY, found.delay, found.delay_sigma)
         if mistimed or askew.dot(np.linalg.solve(apart, askew)) > LARGEST_SIGMAS**2:
-            core.restart(Block.CAMERA_ROTATION, spread.dot(found.information).dot(found.turn), 0.0)
-            core.covariance[where, where] += spread
+            yield Reset(Block.CAMERA_ROTATION, spread.dot(found.information).dot(found.turn), 0.0)
+            yield Spread(core.layout.matrix(3, {Block.CAMERA_ROTATION: np.linalg.cholesky(spread).T}), 1.0)
             self._left_out = True
 
-    def course(self, core: Core) -> Course | None:
+    def course(self, core: View) -> Course | None:
         state = core.state
         tie = self.track.tie(state) if self._last and state.t - self._last.t < LOST_TRACKING_S else None
         if (
@@ -168,7 +179,7 @@ class Vision(Model):
             return None
         return Course(tie.velocity, tie.sigma * abs(tie.velocity), 0.0, tie.turn if self._mounted else None)
 
-    def fuse(self, scene: Scene, pose: PoseSample) -> None:
+    def observe(self, scene: Scene, pose: PoseSample) -> Steps:
         core, last = scene.core, self._last
         if not pose.tracking:
             self.position.status.refuse("has lost tracking")
@@ -182,7 +193,7 @@ class Vision(Model):
         self._last, self._lag = pose, core.state.t - pose.t
         if last is None or pose.map != last.map:
             self._scale, self._earlier_scale, self._run_away, self._speeds = None, 0.0, False, [0.0] * 3
-            self._new_map(scene, pose)
+            yield from self._new_map(scene, pose)
             return
         self._speeds = [*self._speeds[1:], dist(pose.position, last.position) / (pose.t - last.t)]
         if pose.t < (self.attitude.excluded_until or pose.t):  # a map can only be judged by going without it
@@ -194,9 +205,9 @@ class Vision(Model):
         if self._left_out:
             self.position.readmit()
             self._left_out = False
-            self._new_map(scene, pose)
+            yield from self._new_map(scene, pose)
             return
-        self._drift(core, pose)
+        yield from self._drift(core, pose)
         self._earlier_scale *= exp((last.t - pose.t) / SCALE_MEMORY_S) * (pose.t - last.t < LOST_TRACKING_S)
         if not (self.search or (scene.axes_related and core.navigating and self._possible(core, self.scale(core)))):
             self.search, self.track = ScaleSearch(self._scale), CameraTrack()
@@ -204,20 +215,22 @@ class Vision(Model):
             core.state, pose.attitude, self._camera_to_body, self._attitude_variance(), self._lag
         )
         # Until its travel has been borne out, it corrects nothing: poses that run away have false attitudes too.
-        agrees = norm(observation.residual) < MAP_JUMP if self.search else self.attitude.fuse(core, observation)
+        if not self.search:
+            yield Update(self.attitude, observation)
+        agrees = norm(observation.residual) < MAP_JUMP if self.search else self.attitude.accepted
         if not agrees and (pose.t - last.t > LOST_TRACKING_S or self.search):
-            self._new_map(scene, pose)
+            yield from self._new_map(scene, pose)
             return
         if self.search or not agrees:
-            tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance(), self._lag)
+            yield from tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance(), self._lag)
             self.attitude.readmit()
         self.track.add(core.state, pose.position, scene.fix if self.search or core.north is not North.ALIGNED else None)
         if self.search:
-            self._seek_scale(scene, pose, self.search)
+            yield from self._seek_scale(scene, pose, self.search)
         elif self._anchored:
-            self._fuse_position(scene, pose, last)
+            yield from self._fuse_position(scene, pose, last)
         else:
-            self._drop_anchor(core, pose)
+            yield from self._drop_anchor(core, pose)
 
     def _attitude_variance(self) -> float:
         return ATTITUDE_JITTER**2 * max(self.attitude.noise)
@@ -236,26 +249,26 @@ class Vision(Model):
         jacobian = {**observation.jacobian, Block.MAP_LOG_SCALE: -self._steady * (state.t - self._anchored_at)}
         return observation._replace(jacobian=jacobian, axes=state.body_to_ned.T)
 
-    def _new_map(self, scene: Scene, pose: PoseSample) -> None:
+    def _new_map(self, scene: Scene, pose: PoseSample) -> Steps:
         core, self.track = scene.core, CameraTrack()
-        tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance(), self._lag)
+        yield from tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance(), self._lag)
         self.attitude.readmit()
         self._travelled = self._turned = self._yawed = 0.0
         self.search = ScaleSearch(self._scale)
-        self._seek_scale(scene, pose, self.search)
+        yield from self._seek_scale(scene, pose, self.search)
 
-    def _drift(self, core: Core, pose: PoseSample) -> None:
+    def _drift(self, core: View, pose: PoseSample) -> Steps:
         travelled, turned, self._travelled, self._turned = self._travelled, self._turned, 0.0, 0.0
         causes, self._yawed = np.array(((0.0, 0.0), (0.0, 0.0), (travelled, self._yawed))), 0.0
-        core.state.map_to_ned = rotation.turned(core.state.map_to_ned, causes.dot(core.state[Block.MAP_BEND]))
-        core.redefine(Block.MAP_ROTATION, ZERO, {Block.MAP_ROTATION: IDENTITY, Block.MAP_BEND: causes})
+        bent = rotation.turned(core.state.map_to_ned, causes.dot(core.state[Block.MAP_BEND]))
+        yield TurnMap(bent, {Block.MAP_ROTATION: IDENTITY, Block.MAP_BEND: causes})
         shaky = max(1.0, *self.attitude.noise)  # a map that jitters also bends
-        core.loosen(Block.MAP_ANCHOR, shaky * POSITION_DRIFT**2 * travelled)
-        core.loosen(Block.MAP_ROTATION, shaky * (ROTATION_DRIFT**2 * travelled + TURN_DRIFT**2 * turned))
+        yield Inflate(Block.MAP_ANCHOR, shaky * POSITION_DRIFT**2 * travelled)
+        yield Inflate(Block.MAP_ROTATION, shaky * (ROTATION_DRIFT**2 * travelled + TURN_DRIFT**2 * turned))
         if not (self._metric or pose.metric):
-            core.loosen(Block.MAP_LOG_SCALE, SCALE_DRIFT**2 * travelled + TURN_SCALE_DRIFT**2 * turned)
+            yield Inflate(Block.MAP_LOG_SCALE, SCALE_DRIFT**2 * travelled + TURN_SCALE_DRIFT**2 * turned)
 
-    def _seek_scale(self, scene: Scene, pose: PoseSample, search: ScaleSearch) -> None:
+    def _seek_scale(self, scene: Scene, pose: PoseSample, search: ScaleSearch) -> Steps:
         core, tie = scene.core, self.track.tie(scene.core.state)
         body_to_map = multiply(pose.attitude, inverse(mounted(core.state, self._camera_to_body)))
         metric = self._metric or pose.metric
@@ -276,47 +289,48 @@ class Vision(Model):
                 else "its scale is unknown; that needs motion, and without GNSS or wheel, changes of speed"
             )
             return
-        core.restart(Block.MAP_LOG_SCALE, log(found.scale), sigma)
+        yield Reset(Block.MAP_LOG_SCALE, log(found.scale), sigma)
         if metric and not core.navigating:
-            start_navigating(core, ZERO, self._likely_speed)
+            yield from start_navigating(core, ZERO, self._likely_speed)
         if found.velocity_in_map:
-            self._take_velocity(core, rotate(core.state.map_to_ned, found.velocity_in_map))
+            yield from self._take_velocity(core, rotate(core.state.map_to_ned, found.velocity_in_map))
         self.search, self._refusals = None, 0
-        self._drop_anchor(core, pose)
+        yield from self._drop_anchor(core, pose)
         self.position.readmit()
 
-    def _possible(self, core: Core, scale: float | None) -> bool:
+    def _possible(self, core: View, scale: float | None) -> bool:
         """Whether the map can have this scale, or any: by its past, by its shaking, and by the vehicle's speed."""
         least = max(self._least_scale, RUN_AWAY_SHARE * self._earlier_scale)
         fastest = norm(core.state.motion[1]) + LARGEST_SIGMAS * core.sigma(Block.VELOCITY) + START_VELOCITY_SIGMA
         too_fast = core.navigating and max(least, RUN_AWAY_SHARE * (scale or 0.0)) * sorted(self._speeds)[1] > fastest
         return (scale or inf) >= least and not too_fast
 
-    def _take_velocity(self, core: Core, velocity: Triple) -> None:
+    def _take_velocity(self, core: View, velocity: Triple) -> Steps:
         sigma = START_VELOCITY_SIGMA * (1 + norm(velocity))
         if not core.navigating:
-            start_navigating(core, velocity, sigma)
+            yield from start_navigating(core, velocity, sigma)
         elif core.sigma(Block.VELOCITY) > sigma:
-            core.announce("velocity", velocity - core.state.velocity, "vision found its scale")
-            start_navigating(core, velocity, sigma)
+            yield Announce("velocity", velocity - core.state.velocity, "vision found its scale")
+            yield from start_navigating(core, velocity, sigma)
 
-    def _drop_anchor(self, core: Core, pose: PoseSample) -> None:
-        core.restart(Block.MAP_ANCHOR, camera_in_ned(core.state, self._lever_arm, self._lag), UNKNOWN_POSITION_SIGMA)
+    def _drop_anchor(self, core: View, pose: PoseSample) -> Steps:
+        yield Reset(Block.MAP_ANCHOR, camera_in_ned(core.state, self._lever_arm, self._lag), UNKNOWN_POSITION_SIGMA)
         self._anchor_in_map, self._anchored = np.array(pose.position), True
         self._anchored_at = core.state.t
-        core.fuse(self._observe_position(core.state, pose))
+        yield Fuse(self._observe_position(core.state, pose))
 
-    def _fuse_position(self, scene: Scene, pose: PoseSample, last: PoseSample) -> None:
+    def _fuse_position(self, scene: Scene, pose: PoseSample, last: PoseSample) -> Steps:
         core, state = scene.core, scene.core.state
         only = _without_scale(core.layout) if self._metric or pose.metric else None
-        if not self.position.fuse(core, self._observe_position(state, pose), only=only):
+        yield Update(self.position, self._observe_position(state, pose), only=only)
+        if not self.position.accepted:
             self._refusals += 1
             if self._refusals >= REFUSALS_FOR_NEW_SCALE or pose.t - last.t > LOST_TRACKING_S:
                 self.search, self.track = ScaleSearch(self._scale), CameraTrack()
             elif self._refusals % REFUSALS_FOR_JUMP == 0:
-                self._drop_anchor(core, pose)
+                yield from self._drop_anchor(core, pose)
                 if not (self._metric or pose.metric):
-                    core.loosen(Block.MAP_LOG_SCALE, FINE_SCALE_SIGMA**2)
+                    yield Inflate(Block.MAP_LOG_SCALE, FINE_SCALE_SIGMA**2)
             return
         self._refusals = 0
         scale = self._scale = exp(state.scalar(Block.MAP_LOG_SCALE))
@@ -327,7 +341,7 @@ class Vision(Model):
         camera = camera_in_ned(state, self._lever_arm, self._lag)
         step = camera - state[Block.MAP_ANCHOR]
         self._anchor_in_map += rotate(inverse(state.map_to_ned), triple(step / scale))
-        core.redefine(
+        yield Redefine(
             Block.MAP_ANCHOR,
             camera,
             {

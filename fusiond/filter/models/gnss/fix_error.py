@@ -6,12 +6,14 @@ import numpy as np
 
 from fusiond.config import Platform
 from fusiond.filter.integrity.inflation import GRADING_RATE
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block
+from fusiond.filter.kernel.steps import (
+    Fade,
+)
 from fusiond.filter.models.gnss import measurement as gnss
 from fusiond.filter.models.gnss.measurement import Sigmas
 from fusiond.filter.platforms import TUNINGS
-from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import GnssFix
 
 SHORTEST_S = 2.0  # near the ground, reflections change a fix's error this fast
@@ -30,7 +32,7 @@ class FixError:
         self._factor = 1.0  # learned, on the vertical sigma
         self.on_ground = platform == "rover"
 
-    def learn(self, core: Core, drift: float, dt: float) -> None:
+    def learn(self, core: View, drift: float, dt: float) -> None:
         """An error that changes faster than is thought leaves innovations that drift. One that is larger outgrows its sigma."""
         if self.sigmas.vertical:  # only in height: on the map, a wrong heading would pass for it
             square = core.state[Block.GNSS_ERROR].item(2) ** 2 + core.variances(Block.GNSS_ERROR)[2]
@@ -39,8 +41,8 @@ class FixError:
         shorter = exp(GRADING_RATE * min(dt, 1.0) * (drift - USUAL_DRIFT))
         self.lasts = min(max(self.lasts / shorter, SHORTEST_S), self._longest)
 
-    def age(self, core: Core, fix: GnssFix, dt: float) -> bool:
-        """One Gauss-Markov step, towards the sigma that this fix has. False if it is another kind of solution."""
+    def age(self, fix: GnssFix, dt: float) -> Fade:
+        """One Gauss-Markov step, towards the sigma that this fix has."""
         old, new = self.sigmas, gnss.sigmas(fix)
         self.stated = new
         floating = fix.quality == 5 or (self.on_ground and fix.sigma_h)
@@ -51,15 +53,11 @@ class FixError:
         # A sigma that shrinks, as when RTK locks, brings a new error as well as a smaller one.
         kept = [fading * min(1.0, now / before) ** 2 if before else 0.0 for before, now in zip(old, new, strict=True)]
         fresh = [now**2 - (share * before) ** 2 for before, now, share in zip(old, new, kept, strict=True)]
-        core.fade(Block.GNSS_ERROR, np.array((kept[0], kept[0], kept[1])), (fresh[0], fresh[0], fresh[1]))
         self.sigmas = new
-        return 0.5 < old.horizontal / new.horizontal < 2
+        return Fade(Block.GNSS_ERROR, np.array((kept[0], kept[0], kept[1])), (fresh[0], fresh[0], fresh[1]))
 
-    def forget(self, core: Core, axes: slice) -> Array:
-        """What the slow error held was the estimate's own. Returns it, for the position to take."""
-        kept, held = np.ones(3), core.state[Block.GNSS_ERROR].copy()
+    def forget(self, axes: slice) -> Fade:
+        kept = np.ones(3)
         kept[axes] = 0.0
         horizontal, vertical = self.sigmas
-        core.fade(Block.GNSS_ERROR, kept, (1 - kept) * np.square((horizontal, horizontal, vertical)))
-        held *= 1 - kept
-        return held
+        return Fade(Block.GNSS_ERROR, kept, (1 - kept) * np.square((horizontal, horizontal, vertical)))

@@ -7,9 +7,14 @@ import numpy as np
 
 from fusiond.config import LONGEST_LATENCY_S
 from fusiond.filter.integrity.bias_test import WINDOWS_S
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout
+from fusiond.filter.kernel.steps import (
+    Inflate,
+    Reset,
+    Steps,
+)
 from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import GnssFix
 
@@ -25,7 +30,7 @@ def without_latency(layout: Layout) -> Array:
     return np.diag(kept)
 
 
-def shows_latency(core: Core, fix: GnssFix) -> bool:
+def shows_latency(core: View, fix: GnssFix) -> bool:
     """While the velocity may be far off, any error along the track passes for a latency, and the two feed each other."""
     return core.heading_known and (core.north is not North.ALIGNING or fix.vn is not None)
 
@@ -37,14 +42,14 @@ class LatencyWatch:
         self._block = block
         self._mark: tuple[float, float, float] | None = None  # a time, and the estimate and its variance then
 
-    def check(self, core: Core) -> None:
+    def check(self, core: View) -> Steps:
         t, value = core.state.t, core.state.scalar(self._block)
         (variance,) = core.variances(self._block)
         if self._mark and t - self._mark[0] < WINDOWS_S[-1]:
             move = abs(value - self._mark[1])
             if move < max(SMOOTHING_JITTER_S, SURPRISE_SIGMAS * sqrt(max(self._mark[2] - variance, 0.0))):
                 return
-            core.loosen(self._block, (SURPRISE_SIGMAS * move) ** 2)
+            yield Inflate(self._block, (SURPRISE_SIGMAS * move) ** 2)
             variance += (SURPRISE_SIGMAS * move) ** 2
         self._mark = t, value, variance
 
@@ -53,11 +58,11 @@ class FixLatency:
     def __init__(self) -> None:
         self._watches = LatencyWatch(Block.GNSS_LATENCY), LatencyWatch(Block.GNSS_VELOCITY_LAG)
 
-    def check(self, core: Core, fix: GnssFix) -> None:
+    def check(self, core: View, fix: GnssFix) -> Steps:
         if abs(late := core.state.scalar(Block.GNSS_LATENCY)) > LONGEST_LATENCY_S:  # it would excuse any velocity
-            core.restart(
+            yield Reset(
                 Block.GNSS_LATENCY, copysign(LONGEST_LATENCY_S, late), core.layout.priors[Block.GNSS_LATENCY].sigma
             )
         if shows_latency(core, fix):
             for watch in self._watches:
-                watch.check(core)
+                yield from watch.check(core)

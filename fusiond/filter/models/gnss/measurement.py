@@ -5,8 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.filter.earth import TangentPlane
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block, State
+from fusiond.filter.kernel.steps import (
+    Shift,
+    Steps,
+    TieToGlobe,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.rotation import IDENTITY, Array, Vector, cross, skew, triple
 from fusiond_drivers.samples import GnssFix, Triple
@@ -113,9 +118,8 @@ def antenna_velocity(
     )
 
 
-def tie(core: Core, fix: GnssFix, lever_arm: Triple) -> TangentPlane:
+def tie(core: View, fix: GnssFix, lever_arm: Triple) -> Steps:
     """Puts the filter on the globe at its first fix."""
     antenna = core.state.position + core.state.body_to_ned.dot(lever_arm)
-    plane = core.tie_to_globe(fix.lat, fix.lon, fix.alt or 0.0, triple(antenna))
-    core.shift((0.0, 0.0, 0.0), UNKNOWN_POSITION_SIGMA)
-    return plane
+    yield TieToGlobe(fix.lat, fix.lon, fix.alt or 0.0, triple(antenna))
+    yield Shift((0.0, 0.0, 0.0), UNKNOWN_POSITION_SIGMA)

@@ -11,10 +11,19 @@ from fusiond.filter.alignment.course import SPANS_S, Course, CourseTracker
 from fusiond.filter.alignment.track_fit import Fix
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior, State
+from fusiond.filter.kernel.steps import (
+    Announce,
+    Lock,
+    Reset,
+    Shift,
+    Spread,
+    Steps,
+    TurnAlong,
+)
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.gnss import measurement as gnss
@@ -45,11 +54,10 @@ UNMEASURED_ARM_SIGMA = 1.0  # m: an antenna that nobody measured is within two o
 @cache
 def _level_shift(layout: Layout) -> Array:
     """Of the vehicle and its map together, so that vision cannot take it back."""
-    along = layout.matrix(2, {Block.POSITION: IDENTITY[:2], Block.MAP_ANCHOR: IDENTITY[:2]})
-    return along.T @ along
+    return layout.matrix(2, {Block.POSITION: IDENTITY[:2], Block.MAP_ANCHOR: IDENTITY[:2]})
 
 
-def _unaligned(core: Core) -> Array:
+def _unaligned(core: View) -> Array:
     """With no heading, the fixes accelerate in other axes than the IMU does, which must not pass for its errors."""
     kept, slices, down = without_latency(core.layout).copy(), core.layout.slices, core.state.body_to_ned[2]
     kept[slices[Block.ACCEL_BIAS], slices[Block.ACCEL_BIAS]] = np.outer(down, down)
@@ -112,7 +120,7 @@ class Receiver(Model):
             None if self._last.vn is None else sqrt(self._speed_variance(self._last)),
         )
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> None:
+    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         state = scene.core.state
         kept = max(1 - dt / max(state.scalar(Block.GNSS_VELOCITY_LAG) + dt / 2, dt), 0.0)
         self._acceleration = triple(
@@ -120,11 +128,11 @@ class Receiver(Model):
         )
         if self._last:
             wander = min(self.sigmas.horizontal, gnss.RANGE_ERROR_M[1]) ** 2 * norm(state.motion[1]) * dt / WANDER_M
-            scene.core.covariance += wander * _level_shift(scene.core.layout)
+            yield Spread(_level_shift(scene.core.layout), wander)
         self._repeats.feel(scene.core, dt)
         self._tracker.turn(float(state.body_to_ned[2].dot(state.mean_rate)) * dt)
 
-    def fuse(self, scene: Scene, fix: GnssFix) -> None:
+    def observe(self, scene: Scene, fix: GnssFix) -> Steps:
         core, fix = scene.core, self._repeats.mended(fix)
         measured = gnss.fix_velocity(fix)
         if reason := gnss.poor_quality(fix) or self._repeats.refusal(core, fix, self._last):
@@ -134,20 +142,23 @@ class Receiver(Model):
         if not core.navigating:
             rough = LARGEST_SIGMAS * START_VELOCITY_SIGMA  # the same fix is about to narrow it
             unknown = (self._tuning.likely_speed, self._tuning.likely_speed, rough)
-            start_navigating(core, measured[0] if measured else ZERO, rough if measured else unknown)
+            yield from start_navigating(core, measured[0] if measured else ZERO, rough if measured else unknown)
         elif not scene.under_gnss and core.north in (North.UNKNOWN, North.COMPASS):
             # The motion so far is in axes that may be turned any way. Were it still tied to the other states, the fix
             # would bend those to make it fit.
-            core.restart(Block.VELOCITY, core.state.velocity, norm(core.state.motion[1]) + core.sigma(Block.VELOCITY))
-        place = gnss.fix_position(core.state, core.plane or gnss.tie(core, fix, self._config.lever_arm), fix)
+            yield Reset(Block.VELOCITY, core.state.velocity, norm(core.state.motion[1]) + core.sigma(Block.VELOCITY))
+        if not core.plane:
+            yield from gnss.tie(core, fix, self._config.lever_arm)
+        assert core.plane
+        place = gnss.fix_position(core.state, core.plane, fix)
         lag = core.state.t - (fix.t - self._config.latency)
         dt = max(fix.t - self._last.t, 0.0) if self._last else inf
-        self._age_error(core, fix, dt)
+        yield from self._age_error(core, fix, dt)
         self._last, scene.fix_at = fix, core.state.t
         self._tracker.add(fix.t, complex(place[0], place[1]), complex(*measured[0][:2]) if measured else None)
         if self.course(max(SPANS_S[2], 2 * min(dt, SPANS_S[3]))):  # it takes three fixes to tell travel from a step
             scene.moving_at = fix.t
-        self._fuse(core, fix, place, lag)
+        yield from self._fuse(core, fix, place, lag)
         if not self.position.excluded:
             jitter = sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2)
             slow = hypot(self.sigmas.horizontal, *self._config.lever_arm[:2])
@@ -155,19 +166,18 @@ class Receiver(Model):
         for vertical, monitor in ((False, self.velocity), (True, self.climb)):
             if monitor.status.fused_at == core.state.t and core.north is North.ALIGNED:
                 scene.inflation.grade(vertical, monitor.autocorrelation, dt, self._tuning.accel_noise_range)
-        self._latency.check(core, fix)
-        if self._error.on_ground and (core.north is North.ALIGNING or core.least_heading_sigma):
-            core.least_heading_sigma = 0.0 if measured else self._tracker.least_heading_sigma(self.sigmas.horizontal)
+        yield from self._latency.check(core, fix)
+        if self._error.on_ground and (core.north is North.ALIGNING or scene.least_heading_sigma):
+            scene.least_heading_sigma = 0.0 if measured else self._tracker.least_heading_sigma(self.sigmas.horizontal)
 
-    def _fuse(self, core: Core, fix: GnssFix, place: Array, lag: float) -> None:
+    def _fuse(self, core: View, fix: GnssFix, place: Array, lag: float) -> Steps:
         t, before = core.state.t, core.state.position
         if self.position.stepped_back():  # the fault is over, and what is left is the estimate's own drift
             self.position.reprieve()
             self.velocity.reprieve()
         faulty = self.position.excluded or self.position.failing_since is not None  # wrong on the map, so in height too
-        core.unlocked = None if shows_latency(core, fix) else without_latency(core.layout)
-        if not core.heading_known:
-            core.unlocked = _unaligned(core)
+        locked = without_latency(core.layout) if core.heading_known else _unaligned(core)
+        yield Lock(None if shows_latency(core, fix) else locked)
         # A float's bias along the track would pass for a latency.
         only_of_place = without_latency(core.layout) if self.sigmas.horizontal > self._error.stated.horizontal else None
         if heights := not 0 <= t - self._heights_at < THINNED_S:  # the vertical errors last the longest
@@ -181,30 +191,32 @@ class Receiver(Model):
             observation = gnss.antenna_velocity(
                 core.state, measured[0], self._config.lever_arm, lag, (level, level, climb), self._acceleration
             )
-            self.velocity.fuse(core, observation, HORIZONTAL)
+            yield Update(self.velocity, observation, HORIZONTAL)
             if heights and fix.vd is not None and not faulty:
-                self.climb.fuse(core, observation, VERTICAL)
+                yield Update(self.climb, observation, VERTICAL)
         # A false velocity carries the position away, however well that agrees at first.
-        self.position.fuse(
-            core,
+        yield Update(
+            self.position,
             self._observe(core, place, lag),
             HORIZONTAL,
             only_of_place,
             held=self.velocity.excluded and self.velocity.heard(t),
         )
         if norm(step := core.state.position - before) > NOTABLE_STEP_M:
-            core.announce("position", step, "a fix corrected dead reckoning")
+            yield Announce("position", step, "a fix corrected dead reckoning")
         if heights and gnss.has_height(fix) and self.position.failing_since is None:
             if self._height_open:
-                self._take_height(core, place, lag)
-            self.height.fuse(
-                core, self._observe(core, place, lag), VERTICAL, held=self.climb.excluded and self.climb.heard(t)
+                yield from self._take_height(core, place, lag)
+            yield Update(
+                self.height, self._observe(core, place, lag), VERTICAL, held=self.climb.excluded and self.climb.heard(t)
             )
 
-    def _age_error(self, core: Core, fix: GnssFix, dt: float) -> None:
+    def _age_error(self, core: View, fix: GnssFix, dt: float) -> Steps:
         if self.position.failing_since is None:
             self._error.learn(core, self.position.bias_test.drift, dt)
-        if not self._error.age(core, fix, dt):  # another kind of solution steps, which is no travel
+        before = self.sigmas.horizontal
+        yield self._error.age(fix, dt)
+        if not 0.5 < before / self.sigmas.horizontal < 2:  # another kind of solution steps, which is no travel
             self._tracker.forget()
             self._changed_at = fix.t if dt < inf else -inf
 
@@ -219,25 +231,25 @@ class Receiver(Model):
     def _speed_variance(self, fix: GnssFix) -> float:
         return max(VELOCITY_SIGMA**2 * sum(self.velocity.noise) / 2, self._stated_variance(fix), self._repeats.variance)
 
-    def _observe(self, core: Core, place: Array, lag: float) -> Observation:
+    def _observe(self, core: View, place: Array, lag: float) -> Observation:
         horizontal, vertical = map(self._jitter, self._error.stated)
         horizontal = (horizontal + (TIMING_JITTER_S * norm(core.state.motion[1])) ** 2) * sum(self.position.noise) / 2
         noise = horizontal, horizontal, vertical * self.height.noise[0]
         return gnss.antenna_position(core.state, place, self._config.lever_arm, lag, noise)
 
-    def _take_height(self, core: Core, place: Array, lag: float) -> None:
+    def _take_height(self, core: View, place: Array, lag: float) -> Steps:
         step, first = (0.0, 0.0, float(self._observe(core, place, lag).residual[2])), self.height.heard_at == -inf
         self._height_open = False
         if first or abs(step[2]) > 3 * self.sigmas.vertical:
-            core.shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
+            yield Shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
             self.height.readmit()
             if abs(step[2]) > self.sigmas.vertical:
-                core.announce("position", step, "GNSS gave its first height" if first else "GNSS moved in height too")
+                yield Announce("position", step, "GNSS gave its first height" if first else "GNSS moved in height too")
 
     def _slip(self, t: float, place: InnovationMonitor, rate: InnovationMonitor) -> float:
         return hypot(*rate.miss) if rate.heard(t) else place.parting_speed(t)
 
-    def runs_away(self, core: Core) -> bool:
+    def runs_away(self, core: View) -> bool:
         """Whether the fixes move so unlike the estimate that, if they are right, its heading is wrong."""
         t = core.state.t
         disputed = self.position.disputes(t) or self.velocity.disputes(t)
@@ -248,36 +260,43 @@ class Receiver(Model):
             and (speed > RESTING_SPEED or self.course(SPANS_S[3]) is not None)  # at rest, a step is no way of travel
         )
 
-    def height_astray(self, core: Core) -> bool:
+    def height_astray(self, core: View) -> bool:
         """A slow fault hides in the correlated error, and leaves no innovations."""
         hidden = abs(core.state[Block.GNSS_ERROR].item(2))
         return self.height.heard(core.state.t) and hidden > LARGEST_SIGMAS * self._error.stated.vertical
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> float | None:
-        core, t = scene.core, scene.core.state.t
-        place, rate = (self.height, self.climb) if fault is FaultMode.HEIGHT else (self.position, self.velocity)
-        slip = self._slip(t, place, rate)
-        if fault is FaultMode.HEIGHT:
-            scene.inflation.in_height(core, hypot(*place.miss, *self._error.forget(core, VERTICAL)), slip)
-        elif self.sigmas.horizontal > LARGEST_SIGMAS * core.sigma(Block.POSITION, HORIZONTAL) and not self.runs_away(
-            core
-        ):
-            return None  # the estimate comes from far better fixes than these
-        else:
-            step = np.array((*place.miss, 0.0)) + self._error.forget(core, HORIZONTAL)
-            core.shift(step, (norm(step), norm(step), 0.0))
-            scene.inflation.in_speed(core, slip)
-            self._height_open |= place.failing_since is not None
-        return max(place.surprise(), rate.surprise() if rate.heard(t) else 0.0)
+    def _pair(self, fault: FaultMode) -> tuple[InnovationMonitor, InnovationMonitor]:
+        return (self.height, self.climb) if fault is FaultMode.HEIGHT else (self.position, self.velocity)
 
-    def assume(self, scene: Scene, fault: FaultMode, until: float) -> bool:
+    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
+        core, (place, rate) = scene.core, self._pair(fault)
+        poor = self.sigmas.horizontal > LARGEST_SIGMAS * core.sigma(Block.POSITION, HORIZONTAL)
+        if place is self.position and poor and not self.runs_away(core):
+            return None  # the estimate comes from far better fixes than these
+        return max(place.surprise(), rate.surprise() if rate.heard(core.state.t) else 0.0)
+
+    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+        """What the slow error held was the estimate's own."""
+        core, (place, rate) = scene.core, self._pair(fault)
+        slip, (north, east, down) = self._slip(core.state.t, place, rate), core.state[Block.GNSS_ERROR].tolist()
+        if fault is FaultMode.HEIGHT:
+            yield self._error.forget(VERTICAL)
+            yield from scene.inflation.in_height(core, hypot(*place.miss, down), slip)
+        else:
+            step = place.miss[0] + north, place.miss[1] + east, 0.0
+            yield self._error.forget(HORIZONTAL)
+            yield Shift(step, (norm(step), norm(step), 0.0))
+            yield from scene.inflation.in_speed(core, slip)
+            self._height_open |= place.failing_since is not None
+
+    def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
         core = scene.core
-        if fault is not FaultMode.ANTENNA or core.arm_free or not (self.precise or self.velocity.heard(core.state.t)):
-            return False
+        if fault is not FaultMode.ANTENNA or scene.arm_free or not (self.precise or self.velocity.heard(core.state.t)):
+            return
         if core.state.t - self._changed_at < SPANS_S[-2]:  # reflections, for which an arm would be a cheap excuse
-            return False
+            return
         # The antenna is where the fixes put it, so the doubt is about where the IMU is. Its height cannot be seen.
         along = core.layout.matrix(2, {Block.LEVER_ARM: core.state.body_to_ned[:2], Block.POSITION: -IDENTITY[:2]})
-        core.covariance += UNMEASURED_ARM_SIGMA**2 * along.T.dot(along)
-        core.arm_free = True
-        return True
+        yield Spread(along, UNMEASURED_ARM_SIGMA**2)
+        yield TurnAlong(Block.LEVER_ARM, True)
+        scene.arm_free = True

@@ -5,7 +5,7 @@ from math import exp, hypot
 
 from msgspec.structs import replace
 
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block
 from fusiond.filter.rotation import norm
 from fusiond_drivers.samples import GnssFix
@@ -25,7 +25,7 @@ class Repeats:
         self._changes = 0
         self._felt = 0j  # the change of velocity since the receiver's last changed
 
-    def feel(self, core: Core, dt: float) -> None:
+    def feel(self, core: View, dt: float) -> None:
         self._felt = self._felt * exp(-dt / 3) + complex(*core.state.acceleration[:2]) * dt
 
     def mended(self, fix: GnssFix) -> GnssFix:
@@ -42,7 +42,7 @@ class Repeats:
         self.variance = (2 * abs(now)) ** 2 if held else 0.0  # twice, since it lasts
         return replace(fix, vn=0.0, ve=0.0) if held else fix
 
-    def refusal(self, core: Core, fix: GnssFix, last: GnssFix | None) -> str | None:
+    def refusal(self, core: View, fix: GnssFix, last: GnssFix | None) -> str | None:
         """`last` is the last fix that was taken."""
         if self._coasting and fix.t - self._since < LONGEST_COAST_S:
             return "repeats its last velocity, as a receiver does that has lost the sky"
