@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest test-system test-slam test-peers bench recovery fuzz soak memory
+.PHONY: demo test test-oldest test-system test-slam test-peers bench faults recovery fuzz soak memory
 
 demo: $(VENV)/.tools
 	mkdir -p out
@@ -37,6 +37,9 @@ test-slam: $(VENV)/.test $(VENV)/.orbslam3
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(DRIVE)
+
+faults: $(VENV)/.tools
+	$(BIN)/python -m benchmarks.faults 10000 1000
 
 recovery: $(VENV)/.tools
 	$(BIN)/python -m benchmarks.recovery
