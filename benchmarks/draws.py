@@ -77,19 +77,19 @@ def _path(rng: Generator, platform: str, fastest: float) -> list[dict[str, float
 
 def _spoiled(values: Array, t: Array, fault: Fault, rng: Generator) -> Array:
     channel, hit = CHANNELS[fault.sensor], (fault.start <= t) & (t < fault.end)
-    way = rng.normal(size=values.shape[1])
-    size = np.geomspace(*channel.sizes, 101)[round(100 * fault.severity)] * way / np.linalg.norm(way)
-    share, first = 0.2 + 0.8 * fault.severity, values[hit][0]
+    way: Array = rng.normal(size=values.shape[1:])
+    size = channel.sizes[0] ** (1 - fault.severity) * channel.sizes[1] ** fault.severity * way / np.linalg.norm(way)
+    share, first = 0.2 + 0.8 * fault.severity, values[hit][:1]
     pivot = first if fault.sensor in ("fixes", "fix height", "vslam") else 0.0
-    spoiled = {
+    spoiled: dict[str, Any] = {
         "step": values + size,
         "ramp": values + size * (t[:, None] - fault.start) / RAMP_S,
-        "scale": pivot + (values - pivot) * np.exp(np.sign(way[0]) * share * channel.gain),
+        "scale": pivot + (values - pivot) * np.exp(np.sign(way.sum()) * share * channel.gain),
         "freeze": np.broadcast_to(first, values.shape),
         "delay": np.column_stack([np.interp(t - share * channel.delay, t, column) for column in values.T]),
         "noise": values + np.linalg.norm(size) * rng.normal(size=values.shape),
-    }[fault.shape]
-    return np.where(hit[:, None], spoiled, values)
+    }
+    return np.where(hit[:, None], spoiled[fault.shape], values)
 
 
 def _apply(dataset: Dataset, fault: Fault, rng: Generator) -> None:

@@ -17,6 +17,7 @@ from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.predictor import Predictor
 from fusiond.filter.kernel.strapdown import Motion
 from fusiond.filter.rotation import ZERO, inverse, norm, rotate
+from fusiond.flags import Flags
 from fusiond.intake import FASTEST_SPEED, Intake
 from fusiond.messages import VERSION, Event, State, Valid
 from fusiond.queue import FIX_TOLERANCE_S, TOLERANCE_S, EventQueue
@@ -27,6 +28,7 @@ BATCH_S = 0.045  # the filter takes IMU samples in runs this long, which spreads
 REFRESH_S = 0.085  # the predictor is corrected no oftener: the IMU drifts by millimetres in this time
 EARLIEST_UTC = 1.2623e9  # 2010: an earlier date is a week rollover or a receiver's default clock
 LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged
+SILENT_STEP_M = 0.45  # the docs promise 0.5 m, as a subscriber sees it between two states
 RELAPSE_S = 30.0  # a warm filter that diverges twice in this time is better off cold
 
 
@@ -73,6 +75,7 @@ class FilterLoop:
         self.calibration_refuted = False  # the filter kept diverging under the one that it was given
         self._diverged_at = -inf
         self._hurried = False
+        self._flags = Flags()
         self._seq = 0
         self._utc_offset: float | None = None
         self._date = config.date
@@ -149,16 +152,8 @@ class FilterLoop:
         utc = None if self._utc_offset is None else t + self._utc_offset
         if motion is None or sure is None:
             return State(VERSION, self._seq, t, utc, mode=self.mode, resets=self.resets)
-        phase, parked, plane, gravity = self._frame
-        attitude, velocity, position = motion
-        if phase is Phase.HEIGHT:
-            position, velocity = (*parked[:2], position[2]), (0.0, 0.0, velocity[2])
-        elif phase is Phase.ATTITUDE:
-            position = parked
-        lat = lon = alt = None
-        if plane and self.origin:
-            lat, lon, alt = plane.to_place(position)
-            position = self.origin.to_position(lat, lon, alt)
+        (attitude, velocity, position), (lat, lon, alt) = self._published(motion)
+        gravity = self._frame.gravity
         (fx, fy, fz), (gx, gy, gz) = predictor.force, rotate(inverse(attitude), (0.0, 0.0, gravity))
         return State(
             VERSION, self._seq, t, utc, lat, lon, alt,
@@ -167,6 +162,22 @@ class FilterLoop:
             sure.position, sure.velocity, sure.attitude, self.mode, sure.valid, self.resets, sure.protection,
             sure.heading_source,
         )  # fmt: skip
+
+    def _published(self, motion: Motion) -> tuple[Motion, tuple[float | None, float | None, float | None]]:
+        """The predictor's motion as subscribers get it, and its place on the globe."""
+        (phase, parked, plane, _), (attitude, velocity, position) = self._frame, motion
+        if phase is Phase.HEIGHT:
+            position, velocity = (*parked[:2], position[2]), (0.0, 0.0, velocity[2])
+        elif phase is Phase.ATTITUDE:
+            position = parked
+        if not (plane and self.origin):
+            return (attitude, velocity, position), (None, None, None)
+        place = plane.to_place(position)
+        return (attitude, velocity, self.origin.to_position(*place)), place
+
+    def _position(self) -> Triple | None:
+        motion = self._predictor.motion()
+        return self._published(motion)[0][2] if motion and self._certainty and self._certainty.position else None
 
     def _work(self, horizon: float) -> None:
         self._worked_at = self.now
@@ -199,7 +210,7 @@ class FilterLoop:
             raise Diverged("its covariance is no longer valid")
         if not (norm(motion[1]) < 2 * FASTEST_SPEED and norm(model.gyro_bias) < LARGEST_GYRO_BIAS):
             raise Diverged("its state is impossible")
-        self._revision, self._taken_at = estimator.revision, self.now
+        self._revision, self._taken_at, before = estimator.revision, self.now, self._position()
         self._frame = _Frame(core.phase, core.parked_position, core.plane, core.gravity)
         if self.origin:
             core.origin = self.origin  # it outlives a restart
@@ -208,7 +219,12 @@ class FilterLoop:
         self._certainty = certainty(
             core, estimator.estimate(), estimator.rivals(), self.now - core.state.t, self.config.limits
         )
+        self._certainty = self._certainty._replace(valid=self._flags.steadied(self._certainty.valid, self.now))
         self._set_mode(estimator.mode)
+        if before and (after := self._position()) and all(each.quantity != "position" for each in core.resets):
+            step = [new - old for new, old in zip(after, before, strict=True)]
+            if norm(step) > SILENT_STEP_M:
+                core.resets.append(Notice("position", step, "a measurement corrected the estimate"))
         while core.resets:
             self._announce(core.resets.pop(0))
 

@@ -12,9 +12,7 @@ from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.predictor import Predictor
 from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Prior, State
-from fusiond.filter.kernel.steps import (
-    Reset,
-)
+from fusiond.filter.kernel.steps import Reset
 from fusiond.filter.models import air, antennas, barometer, gravity, magnetometer, nonholonomic, wheel
 from fusiond.filter.models.camera import measurement as camera
 from fusiond.filter.models.gnss import measurement as gnss

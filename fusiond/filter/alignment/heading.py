@@ -26,12 +26,13 @@ class Offer(NamedTuple):
     angle: float = 0.0
     sigma: float = 0.0
     reason: str | None = None
+    velocity_known: bool = False  # from fixes, so that it does not turn with the body
 
     def apply(self, core: Core) -> None:
         if wanted(core.north, self.source):
             core.north = self.source
             if self.sigma:
-                Turn(self.angle, self.sigma).apply(core)
+                Turn(self.angle, self.sigma, not self.velocity_known).apply(core)
             if self.reason:
                 Announce("heading", (self.angle,), self.reason).apply(core)
 

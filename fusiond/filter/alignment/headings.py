@@ -13,9 +13,7 @@ from fusiond.filter.integrity.ledger import SLIP_COST, UNALIGNED_COST
 from fusiond.filter.integrity.navigator import Navigator
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block
-from fusiond.filter.kernel.steps import (
-    Reset,
-)
+from fusiond.filter.kernel.steps import Reset
 from fusiond.filter.models.gravity import START_VELOCITY_SIGMA
 from fusiond.filter.models.nonholonomic import MOUNTING_SIGMA
 from fusiond.filter.rotation import IDENTITY, Array, cross, norm, wrap

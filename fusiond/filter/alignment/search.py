@@ -4,7 +4,6 @@ from fusiond.filter.alignment.course import Course
 from fusiond.filter.alignment.heading import Offer, Withdraw
 from fusiond.filter.alignment.headings import heading_hypotheses
 from fusiond.filter.integrity.contest import Contest
-from fusiond.filter.integrity.ledger import FAULT_COST
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import LINEAR_TURN, Block
 
@@ -15,7 +14,6 @@ class HeadingSearch:
     def __init__(self, contest: Contest, on_wheels: bool) -> None:
         self._contest, self._on_wheels = contest, on_wheels
         self._search_at = contest.leader.estimate.t
-        self._first_cost = 0.0  # the leader's, when the search began
 
     def advance(self) -> None:
         contest, leader = self._contest, self._contest.leader
@@ -38,12 +36,7 @@ class HeadingSearch:
                 self._abandon()  # the camera's track has shown what the search has not
             elif core.state.t - scene.moving_at > ABANDON_S and scene.resting:
                 self._abandon()
-            elif core.north is North.ALIGNING and leader.cost > self._first_cost + FAULT_COST and self._course():
-                # Even the best has needed an excuse, so the course that they all came from may have been false.
-                navigator.unlearn(Block.ACCEL_BIAS)
-                self._abandon()
         elif course := self._course():
-            self._first_cost = leader.cost
             if core.north is North.UNKNOWN:  # so was the velocity, by which a delay shows
                 navigator.unlearn(Block.GNSS_LATENCY, Block.GNSS_VELOCITY_LAG)
             members = heading_hypotheses(navigator, course, self._on_wheels)

@@ -14,9 +14,7 @@ from fusiond.filter import rotation
 from fusiond.filter.estimators.published import BIAS_TIME_S, INERTIAL_PRIORS, START_VELOCITY_SIGMA, Published
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.state import Block, Layout, Prior
-from fusiond.filter.kernel.steps import (
-    Reset,
-)
+from fusiond.filter.kernel.steps import Reset
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models import nonholonomic, wheel
 from fusiond.filter.models.camera import measurement as camera

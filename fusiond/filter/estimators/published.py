@@ -12,11 +12,7 @@ from fusiond.filter.estimators.base import Estimator
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Prior
-from fusiond.filter.kernel.steps import (
-    Announce,
-    Reset,
-    Turn,
-)
+from fusiond.filter.kernel.steps import Announce, Reset, Turn
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models import magnetometer
 from fusiond.filter.models.gnss import measurement as gnss

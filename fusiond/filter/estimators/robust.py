@@ -12,11 +12,10 @@ from fusiond.filter.integrity.doubts import doubts
 from fusiond.filter.integrity.hypothesis import Hypothesis
 from fusiond.filter.integrity.navigator import Navigator
 from fusiond.filter.integrity.protection import Estimate, Rival
+from fusiond.filter.integrity.separation import Separation
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import SIZES, Block
-from fusiond.filter.kernel.steps import (
-    Reset,
-)
+from fusiond.filter.kernel.steps import Reset
 from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.models.model import SLOW_PERIOD_S
 from fusiond.filter.rotation import Array, norm
@@ -48,6 +47,9 @@ class Robust(Estimator):
         self._watched_at = t
         self._taken_at: dict[str, float] = {}
         self._rivals: list[Rival] = []
+        self._separation = Separation()
+        self._monitors: list[tuple[str, Rival]] = []
+        self._alone: list[tuple[str, Rival]] = []
         self._camera: CameraCheck | None = None  # from the first pose
 
     @property
@@ -80,19 +82,20 @@ class Robust(Estimator):
 
     def _step(self, dt: float) -> None:
         self.bank.record(Navigator.tick, self.vibration.shake(), dt)
+        self._separation.follow(self.leader, dt)
 
     def deliberate(self, hurried: bool) -> None:
         if not self.cores:
             return
         bank = self.bank
         if bank.shed() if hurried else bank.work():
-            self._rivals = [self._rival(each) for each in bank.covered]
-            if dispute := self.leader.dispute():
-                self._rivals.append(dispute)
-            self.revision += 1
             if (dt := self._t - self._watched_at) > SLOW_PERIOD_S:
                 self.installation.watch(self.leader, dt)
+                self._monitors = [each for each in self._separation.look(self.leader) if each[1].matters]
                 self._watched_at = self._t
+            self._alone = [each for each in self.leader.alone() if each[1].matters]
+            self._rivals = [*map(self._rival, bank.covered), *(rival for _, rival in self._monitors + self._alone)]
+            self.revision += 1
         self.cores = [self.leader.core]
 
     def _rival(self, hypothesis: Hypothesis) -> Rival:
@@ -100,7 +103,7 @@ class Robust(Estimator):
         if hypothesis.tried_at > self._t and gnss.position.heard(self._t) and not gnss.position.excluded:
             # It has just moved to the fixes. Its own sigma is wide only so that the next fix can place it.
             sigmas = [*(min(sigma, gnss.sigmas.horizontal) for sigma in sigmas[:2]), *sigmas[2:]]
-        return Rival(hypothesis.estimate.minus(self.bank.leader.estimate), sigmas)
+        return Rival(hypothesis.estimate.minus(self.bank.leader.estimate), sigmas, self.bank.odds_against(hypothesis))
 
     @property
     def busy(self) -> bool:
@@ -113,7 +116,7 @@ class Robust(Estimator):
         return self._rivals
 
     def doubts(self) -> list[str]:
-        return list(doubts(self.bank)) if self.cores else []
+        return list(doubts(self.bank, self._monitors, self._alone)) if self.cores else []
 
     def advice(self) -> list[Advice]:
         return [*self.installation.advice(self.leader), *(self._camera.advice() if self._camera else ())]

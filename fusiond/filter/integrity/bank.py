@@ -1,7 +1,7 @@
 """Shares the processor among the hypotheses, in steps of work and not in time, so that a replay gives the same bits."""
 
 from collections.abc import Callable
-from math import exp
+from math import exp, inf
 from typing import Any
 
 from fusiond.filter.alignment.search import HeadingSearch
@@ -15,6 +15,7 @@ from fusiond.filter.kernel.core import FAILURES
 from fusiond.filter.kernel.phase import North
 
 WORK_RATE = 700.0  # updates and ticks for each second of data, for all but the leader: about an eighth of a core
+LONGEST_WAIT_S = 20.0  # a longer shortage of processor is no passing one, and the journal would only grow
 
 
 class Bank(Contest):
@@ -24,7 +25,7 @@ class Bank(Contest):
         self._isolation, self._search = Isolation(self, on_wheels), HeadingSearch(self, on_wheels)
         self._budget = 0.0
         self._demand = 0.0  # the leader's own work in about the last second
-        self._worked_t = self.judged_t
+        self._worked_t = self._shed_t = self.judged_t
 
     @property
     def busy(self) -> bool:
@@ -41,8 +42,8 @@ class Bank(Contest):
         self.head.next = self.head = Entry(action, *arguments)
         try:
             self._demand += self.leader.step()
-        except FAILURES:
-            if not self.others:
+        except FAILURES as error:
+            if not (self.others and self.leader.navigator.core.diverged(error)):
                 raise
             self.lead(min(self.others, key=lambda each: each.cost))
             self.others.pop()
@@ -61,7 +62,9 @@ class Bank(Contest):
             try:
                 while hypothesis.cursor.next and hypothesis.estimate.t < leader.estimate.t and self._budget > 0:
                     self._budget -= hypothesis.step()
-            except FAILURES:
+            except FAILURES as error:
+                if not hypothesis.navigator.core.diverged(error):
+                    raise
                 self.others.remove(hypothesis)
         if leader.estimate.t == self.judged_t or any(
             self.judged_t <= each.estimate.t < leader.estimate.t for each in self.others
@@ -72,16 +75,19 @@ class Bank(Contest):
             self.judge()
         self._isolation.look()
         self._search.advance()
-        # Until it is aligned, its lead rests on a filter that may have been linearised far from the truth.
-        searching = self.leader.navigator.core.north is North.ALIGNING
-        self.covered = [each for each in self.level() if searching or self.behind(each) < COVERED]
+        self.covered = [each for each in self.level() if self.odds_against(each) < COVERED]
         return True
 
+    def odds_against(self, hypothesis: Hypothesis) -> float:
+        """In nats. Until the leader is aligned, it may have been linearised far from the truth, and its lead says little."""
+        searching = self.leader.navigator.core.north is North.ALIGNING
+        return min(self.behind(hypothesis), COVERED / 2 if searching else inf)
+
     def shed(self) -> bool:
-        """In place of `work`, when the processor cannot run the others. Says whether there has been a tick."""
+        """In place of `work`, when the processor is short. The others wait. Says whether there has been a tick."""
         t = self.leader.estimate.t
-        self._search.postpone()
-        self.others, self.covered, self.leader.answered = [], [], {}
-        self._isolation.forks.clear()
-        ticked, self.judged_t = t != self.judged_t, t
-        return ticked
+        if any(t - each.estimate.t > LONGEST_WAIT_S for each in self.others):
+            self._search.postpone()
+            self.others, self.covered, self.leader.answered = [], [], {}
+        ticked, self._shed_t = t != self._shed_t, t
+        return ticked and not self.others

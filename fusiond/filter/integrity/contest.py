@@ -1,19 +1,22 @@
 """The hypotheses that are alive, and which of them leads. Only evidence ends one."""
 
+from math import log
+
 from fusiond.filter.integrity.handover import hand_over
 from fusiond.filter.integrity.hypothesis import Entry, Hypothesis
 from fusiond.filter.integrity.ledger import FAULT_COST, SLIP_COST
 from fusiond.filter.integrity.navigator import Navigator
+from fusiond.filter.integrity.protection import INTEGRITY_RISK
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import LINEAR_TURN
 
 # In nats behind the leader.
 LEAD_TO_TAKE_OVER = 1.0  # so that the output does not flicker between near equals
-COVERED = 9.0  # one in 8000: a likelier hypothesis lies within the published bounds
+COVERED = -log(INTEGRITY_RISK)  # a likelier hypothesis widens the protection levels
 OUTWEIGHED = 14.0  # one in a million: it ends
 AGREEING_SIGMAS = 1.5  # two hypotheses this close, which believe the same sensors, are one
 TRIAL_S = 1.2  # long enough for every sensor to speak: no new assumption is judged sooner
-MOST_HYPOTHESES = 9  # a search for the heading, and a fault beside it
+MOST_HYPOTHESES = 12  # a search for the heading, and the suspects of one fault beside it
 
 
 class Contest:
@@ -35,6 +38,8 @@ class Contest:
         self.others.remove(hypothesis)
         self.others.append(old)
         self.leader = hypothesis
+        if old.tried_at > hypothesis.tried_at:
+            hypothesis.navigator.ledger.upheld()
         while hypothesis.cursor.next:
             hypothesis.step()
         hand_over(old, hypothesis)
@@ -42,8 +47,14 @@ class Contest:
     def adopt(self, navigator: Navigator) -> Hypothesis:
         hypothesis = Hypothesis(navigator, self.head)
         hypothesis.estimate = hypothesis.estimate.as_of(self.leader.estimate, self.leader.navigator.core)
-        self.others.append(hypothesis)
+        self.admit(hypothesis)
         return hypothesis
+
+    def admit(self, hypothesis: Hypothesis) -> None:
+        """With no room, the least likely goes. One that is still catching up has paid for its fault, and no more."""
+        if len(self.others) + 1 >= MOST_HYPOTHESES:
+            self.others.remove(max(self.others, key=self.behind))
+        self.others.append(hypothesis)
 
     def headings_differ(self) -> bool:
         """Whether a hypothesis that believes the fixes has another heading than the leader."""
@@ -67,16 +78,19 @@ class Contest:
         for each in level:
             outweighed = min(self.behind(each), each.cost - self.leader.cost) > OUTWEIGHED
             tried = self.judged_t > each.tried_at
+            if outweighed and each.tried_at > self.leader.tried_at:
+                self.leader.navigator.ledger.upheld()
             if not (
                 outweighed or (tried and any(_agree(each, other) for other in kept if self.judged_t > other.tried_at))
             ):
                 kept.append(each)
-        self.others = kept[1:MOST_HYPOTHESES] + pending[-MOST_HYPOTHESES:]
+        self.others = kept[1:] + pending
 
     def _may_lead(self, hypothesis: Hypothesis) -> bool:
-        """One that was reset to the fixes is vaguer for it, and so fits all else better. Only more fixes can bear it out."""
+        """Only fixes can bear out another heading, or a reset to them, which leaves it vaguer and so a better fit to all else."""
         ours, theirs = self.leader.navigator, hypothesis.navigator
-        unheard = ours.gnss.position.excluded and not (theirs.gnss.position.excluded or ours.scene.under_gnss)
+        reset = ours.gnss.position.excluded and not theirs.gnss.position.excluded
+        unheard = (reset or theirs.core.north is North.ALIGNING) and not ours.scene.under_gnss
         return self.judged_t > hypothesis.tried_at and not unheard
 
     def _follow_suit(self, hypothesis: Hypothesis) -> None:
@@ -86,7 +100,7 @@ class Contest:
             fault, episode = monitor.faults[0], monitor.bias_test.episode
             if monitor not in navigator.gnss.monitors.values():
                 if episode > FAULT_COST:
-                    navigator.exclude(fault, navigator.core.state.t + TRIAL_S)
+                    navigator.assume(fault, navigator.core.state.t + TRIAL_S)
             elif episode > SLIP_COST and navigator.core.north is not North.ALIGNED:
                 navigator.reset_to(fault, reopen=False)
         hypothesis.cost = navigator.cost

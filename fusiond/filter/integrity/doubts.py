@@ -5,7 +5,12 @@ from collections.abc import Iterator
 from fusiond.filter.integrity.bank import Bank
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.navigator import Navigator
+from fusiond.filter.integrity.protection import Rival
 from fusiond.filter.kernel.phase import North
+from fusiond.filter.models.imu_biases import ImuBiases
+
+NEWS_S = 10.0  # for which a change of bias is told
+CLEAR = 3.0  # nats: a separation is told once the odds against its fault are under twenty to one
 
 # Which sensors can bear witness against each, by the names of their monitors.
 _NAMES = {
@@ -45,14 +50,20 @@ def _disagreement(navigator: Navigator, fault: FaultMode) -> str:
     return f"{fault.value} disagrees with the IMU, and no other sensor can say which is right"
 
 
-def doubts(bank: Bank) -> Iterator[str]:
+def doubts(bank: Bank, monitors: list[tuple[str, Rival]], alone: list[tuple[str, Rival]]) -> Iterator[str]:
     navigator = bank.leader.navigator
     t = navigator.core.state.t
     for fault in navigator.exclusions:
         if any(monitor.excluded and monitor.heard(t) for monitor in navigator.monitors_of(fault)):
             yield _disagreement(navigator, fault)
-    if FaultMode.HEIGHT not in navigator.exclusions and navigator.gnss.height_astray(navigator.core):
-        yield "GNSS's height disagrees with the estimate, by more than its stated accuracy allows"
+    for fault, since in navigator.model(ImuBiases).assumed.items():
+        if t - since < NEWS_S:
+            yield f"{fault.value} has changed, and is being learned again"
+    if not navigator.exclusions:
+        for name in dict.fromkeys(name for name, rival in monitors if rival.cost < CLEAR):
+            yield f"GNSS disagrees with {name}, a little at a time; one of them drifts"
+        for name in dict.fromkeys(name for name, rival in alone if rival.cost < CLEAR):
+            yield f"{name} disagrees with the estimate, by more than its accuracy allows"
     suspects = [
         each.value
         for each in FaultMode

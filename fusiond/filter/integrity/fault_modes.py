@@ -17,16 +17,18 @@ class FaultMode(Enum):
     BEARING = "the heading of the two antennas"
     BARO = "the barometer"
     ANTENNA = "gnss.lever_arm"
+    IMU = "the IMU's bias"
+    ACCELEROMETER = "the accelerometer's bias"
 
 
 # Who else may be at fault when one disagrees with the estimate, having first led the estimate astray.
 _MOTION = (FaultMode.WHEEL, FaultMode.SIDE_SLIP, FaultMode.DRAG, FaultMode.VISION, FaultMode.COMPASS, FaultMode.BEARING)
 RIVALS: dict[FaultMode, tuple[FaultMode, ...]] = {
-    FaultMode.GNSS: (*_MOTION, FaultMode.DOPPLER, FaultMode.ANTENNA),
-    FaultMode.DOPPLER: (*_MOTION, FaultMode.GNSS, FaultMode.ANTENNA),
-    FaultMode.HEIGHT: (FaultMode.BARO,),
-    FaultMode.BARO: (FaultMode.HEIGHT,),
+    FaultMode.GNSS: (*_MOTION, FaultMode.DOPPLER, FaultMode.ANTENNA, FaultMode.IMU),
+    FaultMode.DOPPLER: (*_MOTION, FaultMode.GNSS, FaultMode.ANTENNA, FaultMode.IMU),
+    FaultMode.HEIGHT: (FaultMode.BARO, FaultMode.ACCELEROMETER),
+    FaultMode.BARO: (FaultMode.HEIGHT, FaultMode.ACCELEROMETER),
     FaultMode.BEARING: (FaultMode.COMPASS,),
-    FaultMode.WHEEL: (FaultMode.GNSS, FaultMode.SIDE_SLIP),
-    FaultMode.SIDE_SLIP: (FaultMode.GNSS, FaultMode.ANTENNA),
+    FaultMode.WHEEL: (FaultMode.GNSS, FaultMode.SIDE_SLIP, FaultMode.IMU),
+    FaultMode.SIDE_SLIP: (FaultMode.GNSS, FaultMode.ANTENNA, FaultMode.IMU),
 }

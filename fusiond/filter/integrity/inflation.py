@@ -6,10 +6,7 @@ import numpy as np
 
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block
-from fusiond.filter.kernel.steps import (
-    Inflate,
-    Steps,
-)
+from fusiond.filter.kernel.steps import Inflate, Steps
 
 SLIP_S = 2.0  # an error in velocity is taken to have grown over about this long
 MEMORY_S = 15.0  # what misled the IMU, such as vibration or a hard manoeuvre, tends to last

@@ -54,13 +54,13 @@ class InnovationMonitor:
         loudest: float = FAULT_SPREAD,
         learning_rate: float = LEARNING_RATE,
         smooth: bool = False,
-        mends_steps: bool = False,
+        evidence_within: float = inf,
     ) -> None:
         """Any of `faults` excludes it, and its own test points to the first.
 
         `quietest` and `loudest` bound the learned factor on the measurement's sigma. If it is `smooth`, successive
-        samples can be found to share one error, and then count as one. With `mends_steps`, what the gate refuses is
-        the model's own affair, and no evidence about the estimate.
+        samples can be found to share one error, and then count as one. Only innovations within `evidence_within`
+        times the gate are evidence about the estimate: 1 where the model mends steps itself, and 0 for a rough model.
         """
         self.faults = faults
         self.status, self.bias_test = Status(), BiasTest(MOST_ALIKE / 2 if smooth else 1.0)
@@ -72,7 +72,7 @@ class InnovationMonitor:
         self.heard_at = -inf
         self.miss, self.nis = [0.0] * axes, 0.0  # of the last sample
         self.first_miss, self.first_nis = self.miss, 0.0  # of the first in a run of refused ones
-        self._learning_rate, self._smooth, self._mends_steps = learning_rate, smooth, mends_steps
+        self._learning_rate, self._smooth, self._evidence_within = learning_rate, smooth, evidence_within
         self.autocorrelation = (
             0.0  # the product of the last two innovations, in sigmas: nothing on average, while they are white
         )
@@ -153,7 +153,7 @@ class InnovationMonitor:
                 status.fault_probability = 1.0
                 return self._refuse(t, gate)
             self.readmit()
-        if self.nis < gate or not self._mends_steps:
+        if self.nis < self._evidence_within * gate:
             whitened = sqrt(abs(self.nis)) / (hypot(*sigmas) or 1.0)  # the axes' errors may be far from independent
             self.bias_test.add(t, [sigma * whitened for sigma in sigmas], refused=self.failing_since is not None)
         if self._weigh(core, innovation, sigmas, gate, only, alike):
@@ -170,11 +170,11 @@ class InnovationMonitor:
         )
         if self.nis < gate * FAULT_SPREAD:
             self._learn_noise(sigmas)
-        if self.nis < gate and faulty < CERTAIN:
+        if accepted := self.nis < gate and faulty < CERTAIN:
             if (alike := self._alike(sigmas) if self._smooth else alike) > WORTH_DILUTING:
                 innovation.dilute(alike)
             core.apply(innovation, 1.0 if 1 - faulty > CERTAIN else 1 - faulty, only)
-        return self.nis < gate and faulty < 0.5
+        return accepted
 
     def _refuse(self, t: float, gate: float) -> bool:
         if self.failing_since is None or self.first_nis < gate <= self.nis:  # it may have been excluded before its step

@@ -7,7 +7,7 @@ from fusiond.filter.alignment.headings import heading_hypotheses
 from fusiond.filter.integrity.contest import COVERED, TRIAL_S, Contest
 from fusiond.filter.integrity.fault_modes import RIVALS, FaultMode
 from fusiond.filter.integrity.hypothesis import Hypothesis, Snapshot
-from fusiond.filter.integrity.ledger import FAULT_COST
+from fusiond.filter.integrity.ledger import FAULT_COST, WIDENING_COSTS
 from fusiond.filter.kernel.core import FAILURES
 from fusiond.filter.kernel.phase import North
 
@@ -36,7 +36,7 @@ class Isolation:
                     self._exclude(fault, monitor.bias_test.onset, t)
             elif episode > 2 * FAULT_COST and monitor not in leader.navigator.gnss.monitors.values():
                 # No fork has explained it, and it must not outweigh all else.
-                leader.navigator.exclude(suspect, t + TRIAL_S)
+                leader.navigator.assume(suspect, t + TRIAL_S)
             appeals = monitor.excluded and monitor.disputes(t) and t > (monitor.excluded_until or t)
             if suspicious or (
                 appeals
@@ -46,7 +46,7 @@ class Isolation:
 
     def _exclude(self, fault: FaultMode, onset: float, t: float) -> None:
         navigator = self._contest.leader.navigator
-        if fault is not FaultMode.ANTENNA and not any(
+        if fault not in WIDENING_COSTS and not any(
             monitor.heard(t) and not monitor.excluded for monitor in navigator.monitors_of(fault)
         ):
             return
@@ -65,16 +65,18 @@ class Isolation:
     def fork_next(self) -> None:
         snapshot, fault, until = self.forks.popleft()
         child = Hypothesis.resume(snapshot)
-        if child.navigator.exclude(fault, until):
+        if child.navigator.assume(fault, until):
             child.take_stock()
-            self._contest.others.append(child)
+            self._contest.admit(child)
 
     def _reset_to(self, suspect: FaultMode) -> None:
         if suspect not in RIVALS or suspect is FaultMode.SIDE_SLIP:
             return
         (navigator,) = self._contest.leader.navigator.clones(1)
         with suppress(*FAILURES):
-            if navigator.reset_to(suspect, reopen=not self._contest.headings_differ()):
+            if navigator.reset_to(
+                suspect, reopen=navigator.core.north is North.ALIGNING or not self._contest.headings_differ()
+            ):
                 members, scene = [navigator], navigator.scene
                 if (
                     navigator.core.north is North.ALIGNING

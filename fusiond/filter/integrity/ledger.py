@@ -6,6 +6,8 @@ from fusiond.filter.integrity.fault_modes import FaultMode
 
 FAULT_COST = 12.0  # that a sensor begins to fail at some moment
 SLIP_COST = FAULT_COST / 2  # that a setting is wrong, or the estimate a little off: far commoner than a fault
+# Faults that exclude nothing, and are paid for once.
+WIDENING_COSTS = {FaultMode.ANTENNA: SLIP_COST, FaultMode.IMU: FAULT_COST + 2, FaultMode.ACCELEROMETER: FAULT_COST + 2}
 FAULT_UPKEEP = 0.2  # a second, that it stays faulty
 LONGEST_CREDIT_S = 40.0  # an estimate is as hard to overrule as it was long borne out, up to this
 UNALIGNED_COST = 10.0  # the most that overruling a new estimate or heading costs, and as much again with full credit
@@ -30,6 +32,10 @@ class Ledger:
         """Fixes agreed with it. At rest they bear out the place but not the heading, which earns half."""
         if self._credit_s + dt < LONGEST_CREDIT_S / (1 if wholly else 2):
             self._credit_s += dt
+
+    def upheld(self) -> None:
+        """A reset to what it excludes has been tried, and did worse. No later reset gets these costs back."""
+        self.paid, self.exclusions = self.total, dict.fromkeys(self.exclusions, 0.0)
 
     def overruled(self, nis: float, by_fixes: bool) -> None:
         """The estimate was wrong by this many sigmas, squared."""

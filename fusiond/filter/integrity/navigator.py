@@ -4,7 +4,7 @@ import datetime
 import pickle
 from collections.abc import Iterator
 from functools import cache
-from math import acos, exp, hypot, inf
+from math import acos, exp, inf
 from typing import TypeVar
 
 import numpy as np
@@ -12,25 +12,23 @@ import numpy as np
 from fusiond.config import Config, Platform
 from fusiond.filter.alignment.hand_eye import Alignment
 from fusiond.filter.alignment.heading import Offer
-from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import RIVALS, FaultMode
 from fusiond.filter.integrity.inflation import LARGEST_TILT
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.integrity.ledger import FAULT_COST, FAULT_UPKEEP, SLIP_COST, UNALIGNED_COST, Ledger
+from fusiond.filter.integrity.ledger import FAULT_COST, FAULT_UPKEEP, UNALIGNED_COST, WIDENING_COSTS, Ledger
 from fusiond.filter.integrity.protection import Estimate, Rival
+from fusiond.filter.integrity.sub_solution import Axis, sub_solution
 from fusiond.filter.kernel.core import Core, Diverged
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior
-from fusiond.filter.kernel.steps import (
-    Inflate,
-)
+from fusiond.filter.kernel.steps import Inflate
 from fusiond.filter.kernel.vibration import ACCEL, GYRO, Shake
 from fusiond.filter.models import gravity
-from fusiond.filter.models.barometer import Barometer
 from fusiond.filter.models.camera.vision import Vision
 from fusiond.filter.models.catalogue import MODELS
 from fusiond.filter.models.gnss.receiver import Receiver
 from fusiond.filter.models.gravity import LOST_ACCELERATION
+from fusiond.filter.models.magnetometer import Magnetometer
 from fusiond.filter.models.model import Model, Scene
 from fusiond.filter.models.nonholonomic import MOUNTING_SIGMA
 from fusiond.filter.platforms import TUNINGS
@@ -49,6 +47,8 @@ STEADY_FORCE_SHARE = 0.15  # of gravity
 TOPPLED_S = 2.0  # no dive at just 1 g lasts this long
 UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
 
+ANY_M = 100.0  # the sigma of a fault's size, where nothing bounds it
+CLEAR = 3.0  # nats: twenty to one against a heading that one sensor alone puts elsewhere
 CLEAR_VELOCITY_SIGMA = 0.15  # m/s: an estimate that is vaguer than this pays more for contradicting GNSS
 RUNAWAY_UPKEEP = 5.0  # times the usual: fixes seldom keep travelling a false way, while a wrong heading does just that
 LONGEST_COAST_S = 5.0  # fixes that run away for longer call even a well-aligned heading into question
@@ -191,7 +191,9 @@ class Navigator:
                 for monitor in excluded:
                     monitor.readmit()
             elif fault is FaultMode.GNSS and self.gnss.position.stepped_back():
-                self.exclusions[fault] = FAULT_COST  # a step that is undone was a fault, however long it lasted
+                self.exclusions[fault] = min(
+                    self.exclusions[fault], FAULT_COST
+                )  # a step that is undone was a fault, however long it lasted
             elif any(monitor.heard(t) for monitor in excluded):
                 axes = {FaultMode.GNSS: slice(2), FaultMode.HEIGHT: slice(2, 3)}.get(fault)
                 vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
@@ -203,16 +205,16 @@ class Navigator:
     def monitors_of(self, fault: FaultMode) -> Iterator[InnovationMonitor]:
         return (monitor for monitor in self.monitors.values() if fault in monitor.faults)
 
-    def exclude(self, fault: FaultMode, until: float) -> bool:
+    def assume(self, fault: FaultMode, until: float) -> bool:
         """Until that time at least. False if there is nothing to exclude."""
         if fault in (FaultMode.VISION, FaultMode.DRAG) and not (self.scene.under_gnss or self.scene.wheel_speed):
             return False  # with no other witness, its own checks are all there is
         fixed_arm = not self.scene.arm_free
         for model in self.models:
             self.core.take(model.assume(self.scene, fault, until))
-        if fixed_arm and self.scene.arm_free:
-            self.ledger.paid += SLIP_COST
-            return True
+        if fault in WIDENING_COSTS:
+            self.ledger.paid += WIDENING_COSTS[fault]
+            return fault is not FaultMode.ANTENNA or (fixed_arm and self.scene.arm_free)
         monitors = [monitor for monitor in self.monitors_of(fault) if not monitor.excluded]
         for monitor in monitors:
             monitor.exclude(until)
@@ -228,6 +230,7 @@ class Navigator:
         lasting = self.gnss.position.failing_for(self.core.state.t) > LONGEST_COAST_S
         lost = self.gnss.runs_away(self.core) and (lasting or not self.ledger.established)
         lost |= fault is FaultMode.DOPPLER and FaultMode.SIDE_SLIP in self.exclusions  # two witnesses against the IMU
+        searching = self.core.north is North.ALIGNING  # so the course that it all came from may have been false
         nis = model.surprise(self.scene, fault)
         if nis is None:
             return False
@@ -243,7 +246,7 @@ class Navigator:
         if FaultMode.GNSS in vindicated and not (self.core.north is North.ALIGNED or self.scene.rested):
             self.unlearn(Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GNSS_LATENCY)  # all from fixes that led it astray
         self.ledger.overruled(nis, by_fixes=FaultMode.GNSS in vindicated)
-        if FaultMode.GNSS in vindicated and reopen and lost and self.core.heading_known:
+        if FaultMode.GNSS in vindicated and (searching or lost) and reopen and self.core.heading_known:
             Offer(North.ALIGNING).apply(self.core)
             Inflate(Block.ATTITUDE, (LARGEST_TILT**2, LARGEST_TILT**2, 0.0)).apply(self.core)
             self.scene.searched = False
@@ -257,23 +260,26 @@ class Navigator:
                 core
             )
 
-    def dispute(self) -> Rival | None:
-        """How far the sensors that keep disagreeing lie from the estimate."""
-        t, gnss = self.core.state.t, self.gnss
-        soaked = self.core.state[Block.GNSS_ERROR].tolist()  # a slow fault hides there, and leaves no innovations
-        astray = hypot(*soaked[:2]) > LARGEST_SIGMAS * gnss.sigmas.horizontal and gnss.position.heard(t)
-        north, east = gnss.position.miss if gnss.position.disputes(t) else soaked[:2] if astray else (0.0, 0.0)
-        down = [abs(monitor.miss[0]) for monitor in (gnss.height, self.monitors["baro"]) if monitor.disputes(t)]
-        hidden = max(abs(soaked[2]), self.model(Barometer).soaked(self.core))
-        if hidden > LARGEST_SIGMAS * gnss.sigmas.vertical / 2 and gnss.height.heard(t):
-            down.append(hidden)
-        bearing = self.monitors["heading"]
-        turn = bearing.miss[0] if bearing.disputes(t) and self.core.north is not North.ALIGNED else 0.0
-        if self._platform == "rover" and abs(crooked := self.core.state[Block.MOUNTING].item(1)) > MOUNTING_SIGMA:
-            turn = turn or crooked  # at a crawl, a wrong heading passes for a crooked mounting
-        apart, (horizontal, vertical) = (north, east, max(down, default=0.0), *[0.0] * 5, turn), gnss.sigmas
-        return (
-            Rival(apart, (horizontal, horizontal, vertical, *[0.0] * 5, self.core.sigma(Block.ATTITUDE, slice(2, 3))))
-            if any(apart)
-            else None
-        )
+    def alone(self) -> Iterator[tuple[str, Rival]]:
+        """What each sensor says by itself, as a rival. A slow fault hides in a fix's own error, and leaves no innovations."""
+        core, t, gnss = self.core, self.core.state.t, self.gnss
+        north, east, down = core.state[Block.GNSS_ERROR].tolist()
+        horizontal, vertical = gnss.sigmas
+        if gnss.position.heard(t):
+            apart = complex(north, east) + complex(*gnss.position.miss) * gnss.position.disputes(t)
+            along, across = (Axis(each, 0.6 * horizontal, ANY_M) for each in (apart.real, apart.imag))
+            yield "GNSS", sub_solution(core, along, across)
+        if gnss.height.heard(t):
+            down += gnss.height.miss[0] * gnss.height.disputes(t)
+            yield "GNSS's height", sub_solution(core, down=Axis(down, 0.6 * vertical, ANY_M))
+        bearing, others = self.monitors["heading"], {}
+        if core.north is not North.ALIGNED:
+            others = {
+                "the two antennas": bearing.miss[0] * bearing.disputes(t),
+                "the magnetometer": self.model(Magnetometer).other_north,
+            }
+        if self._platform == "rover" and abs(crooked := core.state[Block.MOUNTING].item(1)) > MOUNTING_SIGMA:
+            others["the way of travel"] = crooked  # at a crawl, a wrong heading passes for a crooked mounting
+        for name, turn in others.items():
+            if turn:
+                yield name, Rival((*[0.0] * 8, turn), Estimate.of(core).sigmas, CLEAR)

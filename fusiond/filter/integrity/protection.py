@@ -1,7 +1,7 @@
 """How sure the published state is: its sigmas, its protection levels, and which quantities count as known."""
 
 from collections.abc import Sequence
-from math import atan2, hypot, pi, sqrt
+from math import atan2, exp, hypot, log, pi, sqrt
 from typing import NamedTuple
 
 from fusiond.config import Limits
@@ -18,8 +18,9 @@ VALID_TILT = 0.09  # rad: beyond a sigma of 5 deg, a controller should not act o
 VALID_VELOCITY = 1.5  # m/s, horizontal; likewise
 UNKNOWN_HEADING_SIGMA = pi / sqrt(3)  # that of a uniform angle
 UNKNOWN_SPEED_SIGMA = 30.0  # m/s: any vehicle's speed lies within a few
-PROTECTION_SIGMAS = 5.0  # a Gaussian error would need 3.7 for one in a thousand; real ones have longer tails
-RIVAL_SIGMAS = 3.0  # a rival is the less likely, so less of its tail is needed. Its distance counts as this many, too.
+INTEGRITY_RISK = 1e-4  # that an error is beyond its level, at any one moment
+OVERBOUND = 1.17  # real errors have longer tails than a Gaussian of their own sigma, but not than one this much wider
+RIVAL_SIGMAS = 3.0  # a rival's distance counts as this many of the published sigmas
 
 
 SOURCES: dict[North, HeadingSource] = {North.COMPASS: "compass", North.ANTENNAS: "antennas", North.ALIGNED: "motion"}
@@ -62,6 +63,31 @@ class Rival(NamedTuple):
 
     apart: Sequence[float]
     sigmas: Sequence[float]
+    cost: float = 0.0  # nats: the logarithm of the odds against it
+
+    @property
+    def matters(self) -> bool:
+        return self.cost < -log(INTEGRITY_RISK)
+
+
+def protection_level(mixture: Sequence[tuple[float, float, float]]) -> float:
+    """The bound that a mixture of weights, distances and sigmas exceeds with the integrity risk.
+
+    `exp(-k^2 / 2)` bounds the chance of lying `k` sigmas out: on a line, and in any ellipse with that major axis.
+    """
+    allowed = INTEGRITY_RISK * sum(weight for weight, _, _ in mixture)
+
+    def reach(risk: float) -> float:
+        return max(far + OVERBOUND * sigma * sqrt(2 * log(w / risk)) for w, far, sigma in mixture if w > risk)
+
+    low, high = reach(allowed), reach(allowed / len(mixture))  # with all the risk for each, and with an equal share
+    while high - low > high / 100:
+        middle = (low + high) / 2
+        risk = sum(
+            w * exp(-((max(middle - far, 0.0) / (OVERBOUND * sigma + 1e-9)) ** 2) / 2) for w, far, sigma in mixture
+        )
+        low, high = (middle, high) if risk > allowed else (low, middle)
+    return high
 
 
 class Certainty(NamedTuple):
@@ -88,15 +114,19 @@ def certainty(core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, 
     elif core.phase is Phase.ATTITUDE:
         north = east = down = core.parked_sigma
     sigmas = [north, east, down, vn, ve, vd, roll, pitch, yaw]
-    horizontal, vertical, heading = (PROTECTION_SIGMAS * sigma for sigma in (max(north, east), down, yaw))
-    for apart, theirs in rivals:
-        horizontal = max(horizontal, hypot(*apart[:2]) + ahead * hypot(*apart[3:5]) + RIVAL_SIGMAS * max(theirs[:2]))
-        vertical = max(vertical, abs(apart[2]) + ahead * abs(apart[5]) + RIVAL_SIGMAS * theirs[2])
-        heading = max(heading, abs(apart[8]) + RIVAL_SIGMAS * theirs[8])
+    shared = core.covariance.item(0, 1) * core.navigating
+    major = sqrt((north**2 + east**2) / 2 + hypot((north**2 - east**2) / 2, shared))
+    mixtures = [[(1.0, 0.0, sigma)] for sigma in (major, down, yaw)]
+    for apart, theirs, cost in rivals:
+        weight = exp(-max(cost, 0.0))
+        mixtures[0].append((weight, hypot(*apart[:2]) + ahead * hypot(*apart[3:5]), max(theirs[:2])))
+        mixtures[1].append((weight, abs(apart[2]) + ahead * abs(apart[5]), theirs[2]))
+        mixtures[2].append((weight, abs(apart[8]), theirs[8]))
         sigmas = [
-            max(ours, hypot(far / RIVAL_SIGMAS, sigma * RIVAL_SIGMAS / PROTECTION_SIGMAS))
+            max(ours, hypot(far / RIVAL_SIGMAS, sigma * RIVAL_SIGMAS / 5))
             for ours, far, sigma in zip(sigmas, apart, theirs, strict=True)
         ]
+    horizontal, vertical, heading = map(protection_level, mixtures)
     north, east, down, vn, ve, vd, roll, pitch, yaw = sigmas
     level = max(roll, pitch) < VALID_TILT
     oriented = level and core.heading_known and heading < limits.heading

@@ -199,9 +199,8 @@ class Core:
             error = (gain - left).dot(innovation.residual)
         else:
             error = gain.dot(innovation.residual)
-            if weight < 1:
-                self.covariance += np.outer(error, error * (weight * (1 - weight)))
         if weight < 1:
+            self.covariance += np.outer(error, error * (weight * (1 - weight)))
             gain, error = gain * weight, error * weight
         self.covariance -= gain.dot(innovation.cross.T)
         self.correct(error)
@@ -234,6 +233,10 @@ class Core:
     def adopt(self, state: State, covariance: Array) -> None:
         self.state, self.covariance, self._model = state, covariance, None
         self._begin_step()
+
+    def diverged(self, error: Exception) -> bool:
+        """Whether this error came of its numbers. Any other ValueError is a defect, which must not pass for evidence."""
+        return type(error) is not ValueError or not self.covariance.diagonal().min() >= 0 or "domain" in str(error)
 
     def variances(self, block: Block) -> list[float]:
         variances: list[float] = self.covariance.diagonal()[self.layout.slices[block]].tolist()

@@ -166,10 +166,11 @@ class Shift(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """Turns the vehicle about the vertical, with its velocity and its map, and adds doubt about the heading."""
+    """Turns the vehicle about the vertical, with its map and perhaps its velocity, and adds doubt about the heading."""
 
     angle: float
     sigma: float
+    with_velocity: bool = True
 
     def apply(self, core: Core) -> None:
         core.propagate()
@@ -177,7 +178,7 @@ class Turn(NamedTuple):
         c, s = cos(angle), sin(angle)
         yaw = np.array(((c, -s, 0), (s, c, 0), (0, 0, 1)))
         change = np.eye(core.layout.size)
-        change[VELOCITY, VELOCITY] = change[ATTITUDE, ATTITUDE] = yaw
+        change[VELOCITY, VELOCITY], change[ATTITUDE, ATTITUDE] = yaw if self.with_velocity else IDENTITY, yaw
         for block in (Block.MAP_ANCHOR, Block.MAP_ROTATION, Block.MAGNETIC_FIELD):
             if block in slices:
                 change[slices[block], slices[block]] = yaw
@@ -189,13 +190,17 @@ class Turn(NamedTuple):
         state.map_to_ned = rotation.turned(state.map_to_ned, (0, 0, angle))
         arm = state.body_to_ned.dot(core.antenna) * (core.plane is not None)
         position = triple(state.position + arm - yaw.dot(arm))
-        state.motion = rotation.turned(state.attitude, (0, 0, angle)), triple(yaw.dot(state.velocity)), position
+        state.motion = (
+            rotation.turned(state.attitude, (0, 0, angle)),
+            triple(change[VELOCITY, VELOCITY].dot(state.velocity)),
+            position,
+        )
         state.acceleration = triple(yaw.dot(state.acceleration))
         down = (0.0, 0.0, 1.0)
         along = core.layout.matrix(1, {
             Block.POSITION: cross(yaw.dot(arm), down),
             Block.ATTITUDE: down,
-            Block.VELOCITY: cross(down, state.velocity),
+            Block.VELOCITY: cross(down, state.velocity * self.with_velocity),
             Block.MAP_ROTATION: down,
             Block.MAP_ANCHOR: cross(down, anchor),
             Block.MAGNETIC_FIELD: cross(down, state[Block.MAGNETIC_FIELD]),

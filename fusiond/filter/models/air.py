@@ -3,7 +3,7 @@
 A vehicle that flies fast with no such drag has wings, and does not slip sideways through the air instead.
 """
 
-from math import inf
+from math import inf, sqrt
 from typing import ClassVar
 
 import numpy as np
@@ -13,12 +13,7 @@ from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import LINEAR_TURN, Block, Prior, State
-from fusiond.filter.kernel.steps import (
-    Inflate,
-    Redefine,
-    Spread,
-    Steps,
-)
+from fusiond.filter.kernel.steps import Inflate, Redefine, Spread, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import ACCEL, Shake
 from fusiond.filter.models.model import Model, Scene
@@ -30,6 +25,7 @@ SIGMA = 0.4  # m/s^2 at 10 Hz: gusts and control moments, widened since they las
 ALIASED_S = 30.0  # times the vibration's spectral density: what shakes faster than the IMU samples looks like drag
 SIDESLIP_SIGMA = 9.0  # m/s at 10 Hz: about 1 m/s that lasts for seconds
 RUNNING_MOTORS = 0.1  # (m/s^2)^2 of vibration
+RECTIFIED = 0.3  # s^2/m per root second, of a change in the vibration's square: 3 m/s^2 of it can shift a part by 2
 SHEAR = 0.17  # m/s per root metre of climb: each height has its own wind
 WINGED_SPEED = 8.0  # m/s forward: more than a tailwind explains
 LEAST_ROTOR_DRAG = 0.03  # 1/s: a third of the sleekest multirotor's
@@ -82,15 +78,23 @@ class Air(Model):
     }
 
     def __init__(self, config: Config) -> None:
-        self._rotors = InnovationMonitor((FaultMode.DRAG,), config.gate, "m/s^2", axes=2, quietest=1.0)
-        self._wing = InnovationMonitor((FaultMode.DRAG,), config.gate, "m/s", quietest=1.0)
+        self._rotors = InnovationMonitor(
+            (FaultMode.DRAG,), config.gate, "m/s^2", axes=2, quietest=1.0, evidence_within=0.0
+        )
+        self._wing = InnovationMonitor((FaultMode.DRAG,), config.gate, "m/s", quietest=1.0, evidence_within=0.0)
         self.monitors = {"drag": self._rotors, "sideslip": self._wing}
         self._flying = False
+        self._shaking = 0.0  # m/s^2 RMS, over the last two seconds
         self._winged_s = 0.0
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         core, state = scene.core, scene.core.state
         scene.load = norm(state.mean_force) / core.gravity * float(shake.variance[ACCEL].sum() > RUNNING_MOTORS)
+        # Vibration rectifies: part of it becomes a bias along the thrust, which comes and goes with it.
+        shaking = sqrt(shake.variance[ACCEL].mean())
+        change = max(abs(shaking - self._shaking) - min(shaking, self._shaking) / 2, 0.0)
+        self._shaking += (shaking - self._shaking) * dt / 2
+        yield Inflate(Block.ACCEL_BIAS, (0.0, 0.0, (RECTIFIED * change * max(shaking, self._shaking)) ** 2 * dt))
         if not core.navigating or not core.heading_known or core.sigma(Block.ATTITUDE) > LINEAR_TURN:
             return
         self._flying = not shake.still and (self._flying or norm(state.motion[1][:2]) > FLYING_SPEED)

@@ -8,10 +8,7 @@ from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, State
-from fusiond.filter.kernel.steps import (
-    Steps,
-    Turn,
-)
+from fusiond.filter.kernel.steps import Steps, Turn
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models.gnss.latency import SMOOTHING_JITTER_S
 from fusiond.filter.models.model import THINNED_S, Model, Scene
@@ -55,7 +52,7 @@ class Antennas(Model):
         )
         if wanted(core.north, North.ANTENNAS):
             (angle,) = bearing(core.state, sample.heading, self._baseline, 0.0).residual
-            yield Offer(North.ANTENNAS, angle, 1.0, "the two antennas gave true north")
+            yield Offer(North.ANTENNAS, angle, 1.0, "the two antennas gave true north", velocity_known=True)
             scene.let_go = True
         yield Update(monitor, bearing(core.state, sample.heading, self._baseline, sigma**2 * monitor.noise[0]))
 

@@ -10,13 +10,7 @@ from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Updat
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.state import Block, Prior, State
-from fusiond.filter.kernel.steps import (
-    Enter,
-    Fuse,
-    Inflate,
-    Reset,
-    Steps,
-)
+from fusiond.filter.kernel.steps import Enter, Fuse, Inflate, Reset, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
@@ -28,8 +22,8 @@ from fusiond_drivers.samples import BaroSample
 
 SIGMA = 0.7  # m: sensor noise and draughts
 DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: a twenty-fifth of the dynamic pressure, as height
-WEATHER_S = 60.0  # in this time, the weather moves the bias by a metre at most
-LONGEST_GUST_S = 5.0  # a steady disagreement that lasts longer is a new bias: a door, or a window
+WEATHER_WALK = 0.05  # m per root second: the weather, and a day unlike the standard atmosphere
+LONGEST_GUST_S = 10.0  # a steady disagreement that lasts longer is a new bias: a door, or a window
 
 
 def height(state: State, pressure: float, variance: float) -> Observation:
@@ -49,14 +43,15 @@ def find_bias(core: View, pressure: float) -> Steps:
 class Barometer(Model):
     TAKES = BaroSample
     PERIOD_S = THINNED_S
-    PRIORS: ClassVar = {Block.BARO_BIAS: Prior(0.0, walk=0.05)}  # m: weather, and a day unlike the standard atmosphere
+    PRIORS: ClassVar = {Block.BARO_BIAS: Prior(0.0, walk=WEATHER_WALK)}
 
     def __init__(self, config: Config) -> None:
         self._monitor = InnovationMonitor((FaultMode.BARO,), config.gate, "m", smooth=True)
         self.monitors = {"baro": self._monitor}
         self._last_t: float | None = None
         self._phase, self._tuning = Phase.ATTITUDE, TUNINGS[config.platform]
-        self._usual_bias: float | None = None
+        self.wander = 0.0  # m^2: all that its bias has gained
+        self.epoch = 0  # how often its bias has been found afresh
         self._steady_miss = self._steady_since = 0.0
 
     def observe(self, scene: Scene, sample: BaroSample) -> Steps:
@@ -71,26 +66,20 @@ class Barometer(Model):
         if self._last_t is None or sample.t - self._steady_since > LONGEST_GUST_S:
             yield from find_bias(core, sample.pressure)
             monitor.readmit()
+            self.epoch += 1
         else:
             walk = DYNAMIC_PRESSURE_WALK * norm(core.state.motion[1][:2]) ** 2
             yield Inflate(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
+            self.wander += (walk**2 + WEATHER_WALK**2) * (sample.t - self._last_t)
             yield Update(monitor, height(core.state, sample.pressure, SIGMA**2 * monitor.noise[0]))
-            bias, share = core.state.scalar(Block.BARO_BIAS), (sample.t - self._last_t) / WEATHER_S
-            self._usual_bias = (
-                bias if self._usual_bias is None else self._usual_bias + min(share, 1.0) * (bias - self._usual_bias)
-            )
         self._last_t = sample.t
 
-    def soaked(self, core: View) -> float:
-        """How far its bias has lately moved. Fixes that sink slowly leave no other trace."""
-        return 0.0 if self._usual_bias is None else abs(core.state.scalar(Block.BARO_BIAS) - self._usual_bias)
-
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
-        if scene.core.phase is Phase.HEIGHT and scene.core.state.t - (self._last_t or 0.0) > LONGEST_GUST_S:
+        if scene.core.phase is Phase.HEIGHT and scene.core.state.t - (self._last_t or 0.0) > LONGEST_GUST_S / 2:
             yield from park(self._tuning)
 
     def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
-        return self._monitor.surprise()
+        return None if self._monitor.excluded and scene.under_gnss else self._monitor.surprise()
 
     def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
         yield from scene.inflation.in_height(

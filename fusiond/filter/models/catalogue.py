@@ -6,6 +6,7 @@ from fusiond.filter.models.barometer import Barometer
 from fusiond.filter.models.camera.vision import Vision
 from fusiond.filter.models.gnss.receiver import Receiver
 from fusiond.filter.models.gyro_grade import GyroGrade
+from fusiond.filter.models.imu_biases import ImuBiases
 from fusiond.filter.models.magnetometer import Magnetometer
 from fusiond.filter.models.model import Model
 from fusiond.filter.models.nonholonomic import NonHolonomic
@@ -15,6 +16,7 @@ from fusiond.filter.models.wheel import Wheel
 MODELS: tuple[type[Model], ...] = (
     Receiver,
     GyroGrade,
+    ImuBiases,
     Vision,
     Wheel,
     Antennas,

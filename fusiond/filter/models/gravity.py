@@ -5,13 +5,7 @@ import numpy as np
 from fusiond.filter.kernel.core import Diverged, View
 from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.state import ATTITUDE, Block, State
-from fusiond.filter.kernel.steps import (
-    Correct,
-    Enter,
-    Inflate,
-    Reset,
-    Steps,
-)
+from fusiond.filter.kernel.steps import Correct, Enter, Inflate, Reset, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.platforms import Tuning
 from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, norm, skew

@@ -13,11 +13,7 @@ from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Updat
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import ATTITUDE, Block, Prior, State
-from fusiond.filter.kernel.steps import (
-    Inflate,
-    Reset,
-    Steps,
-)
+from fusiond.filter.kernel.steps import Inflate, Reset, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models.model import THINNED_S, Model, Scene
 from fusiond.filter.platforms import TUNINGS, Tuning
@@ -112,7 +108,7 @@ class Magnetometer(Model):
 
     def __init__(self, config: Config) -> None:
         self._monitor = InnovationMonitor(
-            (FaultMode.COMPASS,), config.gate, "gauss", axes=3, smooth=True, mends_steps=True
+            (FaultMode.COMPASS,), config.gate, "gauss", axes=3, smooth=True, evidence_within=1.0
         )
         self.monitors = {"mag": self._monitor}
         self._started = False
@@ -123,6 +119,7 @@ class Magnetometer(Model):
         self._ironed = False  # whether its hard iron is being learned
         self._probation_until = -inf  # one that starts far off corrects only itself, until then and until it fits
         self._last_t = 0.0
+        self.other_north = 0.0  # rad: where else a plausible field has put north, with no turn between
 
     def let_go(self) -> None:
         self._started = False
@@ -154,6 +151,11 @@ class Magnetometer(Model):
             state, sample.field, state[Block.MAGNETIC_FIELD], SIGMA**2 * max(monitor.noise), scene.load
         )
         yield Update(monitor, observation, only=self._allowed(scene))
+        if not monitor.accepted and core.north is North.COMPASS:
+            seen = state.body_to_ned.dot(sample.field - state[Block.HARD_IRON]) / (1 + state.scalar(Block.MAG_GAIN))
+            self.other_north = face_north(seen, self._model, 0.0).angle * plausible(seen, self._model)
+        elif not self._suspect:
+            self.other_north = 0.0
         if not core.heading_known:
             yield from self._find_north(core)
 
@@ -177,7 +179,7 @@ class Magnetometer(Model):
         seen /= gain
         calibrated = plausible(seen, model) and not self._suspect
         if calibrated and wanted(core.north, North.COMPASS):
-            yield face_north(seen, model, 1.0)
+            yield face_north(seen, model, 1.0)._replace(velocity_known=core.plane is not None)
             seen = state.body_to_ned.dot(reading - state[Block.HARD_IRON]) / gain
         elif not self._suspect:
             yield Withdraw(North.COMPASS)  # the model now shows this sensor to be off
@@ -192,7 +194,8 @@ class Magnetometer(Model):
         yield Reset(Block.MAG_GAIN, gain - 1, GAIN_SIGMA if model else 0.0)
         if calibrated:  # what strength and dip show of a hard iron, the heading may hide as well
             yield Inflate(
-                Block.HARD_IRON, norm(seen - state[Block.MAGNETIC_FIELD]) ** 2 + (norm(seen) * (gain - 1) / 2) ** 2
+                Block.HARD_IRON,
+                norm(seen - state[Block.MAGNETIC_FIELD]) ** 2 + (norm(seen) * (gain - 1) / 2) ** 2,
             )
         else:
             yield Reset(
@@ -216,6 +219,6 @@ class Magnetometer(Model):
             horizontal > WEAKEST_HORIZONTAL
             and core.sigma(Block.MAGNETIC_FIELD, slice(2)) < LEARNED_HEADING_SIGMA * horizontal
         ):
-            yield face_north(field, self._model, LEARNED_HEADING_SIGMA)
+            yield face_north(field, self._model, LEARNED_HEADING_SIGMA)._replace(velocity_known=core.plane is not None)
         else:
             self._monitor.status.reason = "is not calibrated; learning its hard iron, which needs turns"

@@ -3,7 +3,7 @@
 import datetime
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from fusiond.config import Config, Platform
 from fusiond.filter.alignment.track_fit import Fix
@@ -12,16 +12,27 @@ from fusiond.filter.integrity.inflation import Inflation
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block, Prior
-from fusiond.filter.kernel.steps import (
-    Steps,
-)
+from fusiond.filter.kernel.steps import Steps
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.platforms import Tuning
 from fusiond.filter.rotation import IDENTITY, Array
 from fusiond.filter.status import RECENT_S
+from fusiond_drivers.samples import Triple
 
 THINNED_S = 0.18  # between the samples of a fast sensor, which share their errors
 SLOW_PERIOD_S = 1.0  # between looks at what takes many seconds to show
+
+
+class Odometry(NamedTuple):
+    """The vehicle's velocity by one sensor alone, for the monitors that go without GNSS."""
+
+    name: str  # as a doubt has it
+    t: float
+    velocity: Triple  # body axes, in the sensor's own unit
+    source: tuple[Block, int]  # the state that calibrates it, and how often that has started afresh
+    metres: float  # in one unit, by that state
+    wander: float  # m^2 a metre
+    scale_walk: float  # a metre, of the scale's variance
 
 
 @dataclass
@@ -32,6 +43,7 @@ class Scene:
     fix_at: float = -inf  # when a usable fix was last heard
     fix: Fix | None = None  # the newest that is not in doubt
     moving_at: float = -inf  # when a sensor last saw the vehicle move
+    odometry: Odometry | None = None
     wheel_speed: float = 0.0
     least_heading_sigma: float = 0.0  # rad: what geometry allows, whatever the covariance has come to believe
     arm_free: bool = False  # whether the antenna's lever arm is being learned

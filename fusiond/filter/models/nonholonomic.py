@@ -9,11 +9,7 @@ from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.state import Block, Prior, State
-from fusiond.filter.kernel.steps import (
-    Inflate,
-    Steps,
-    Turn,
-)
+from fusiond.filter.kernel.steps import Inflate, Steps, Turn
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.model import THINNED_S, Model, Scene

@@ -8,10 +8,7 @@ from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import ASSUMPTION_GATE, chi_square_gate
 from fusiond.filter.kernel.state import Block
-from fusiond.filter.kernel.steps import (
-    Correct,
-    Steps,
-)
+from fusiond.filter.kernel.steps import Correct, Steps
 from fusiond.filter.kernel.vibration import GYRO, Shake
 from fusiond.filter.models.gravity import zero_rate, zero_velocity
 from fusiond.filter.models.model import Model, Scene

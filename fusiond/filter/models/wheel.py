@@ -13,18 +13,16 @@ from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Updat
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Prior, State
-from fusiond.filter.kernel.steps import (
-    Reset,
-    Steps,
-)
+from fusiond.filter.kernel.steps import Reset, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
-from fusiond.filter.models.model import Model, Scene
+from fusiond.filter.models.model import Model, Odometry, Scene
 from fusiond.filter.models.wheel_gain import WheelGain
-from fusiond.filter.rotation import IDENTITY, Array, cross, skew
+from fusiond.filter.rotation import IDENTITY, Array, cross, skew, triple
 from fusiond_drivers.samples import Triple, WheelSample
 
 SPEED_SIGMA = 0.05  # m/s: encoder steps. A stopped wheel reports less.
+WANDER = 0.01  # m^2 a metre: by slip along and across the way, it strays by 1 m in 100
 SCALE_SIGMA = 0.05  # a tyre's radius is known to a few percent
 SLIP_PER_ACCELERATION = 0.003  # of the speed, for each m/s^2: tyres creep under load
 
@@ -98,6 +96,13 @@ class Wheel(Model):
         observation = wheel_speed(state, speed, self._lever_arm, SPEED_SIGMA**2 * monitor.noise[0] + slip**2, axes)
         # At rest even a dead or miswired wheel agrees, which shows nothing.
         yield Update(monitor, observation, held=not scene.wheel_speed)
+        if self._nonholonomic and not monitor.excluded:
+            along = vehicle_axes(state, axes)[0] * speed - cross(state.mean_rate, self._lever_arm)
+            source, metres = (
+                (Block.WHEEL_SCALE, round(1e3 * self.gain.value)),
+                1 / (1 + state.scalar(Block.WHEEL_SCALE)),
+            )
+            scene.odometry = Odometry("the wheel", state.t, triple(along), source, metres, WANDER, 0.0)
         if scene.wheel_speed and scene.under_gnss:
             if monitor.accepted:
                 self.gain.agreed(dt)

@@ -44,7 +44,7 @@ class _Surveyor(Robust):
             and self.leader.gnss.precise
             and not self.leader.scene.arm_free
         ):
-            self.bank.record(Navigator.exclude, FaultMode.ANTENNA, self.core.state.t)
+            self.bank.record(Navigator.assume, FaultMode.ANTENNA, self.core.state.t)
 
 
 class Pass:

@@ -7,11 +7,7 @@ import numpy as np
 from fusiond.filter import rotation
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block, State
-from fusiond.filter.kernel.steps import (
-    Inflate,
-    Steps,
-    TurnMap,
-)
+from fusiond.filter.kernel.steps import Inflate, Steps, TurnMap
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.rotation import IDENTITY, Array, Vector, inverse, multiply, rotate, skew, triple
 from fusiond_drivers.samples import PoseSample, Quaternion, Triple

@@ -23,17 +23,7 @@ from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Updat
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import LINEAR_TURN, Block, Layout, Prior, State
-from fusiond.filter.kernel.steps import (
-    Announce,
-    Fuse,
-    Inflate,
-    Redefine,
-    Reset,
-    Spread,
-    Steps,
-    TurnAlong,
-    TurnMap,
-)
+from fusiond.filter.kernel.steps import Announce, Fuse, Inflate, Redefine, Reset, Spread, Steps, TurnAlong, TurnMap
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.camera.measurement import (
@@ -46,9 +36,9 @@ from fusiond.filter.models.camera.measurement import (
 from fusiond.filter.models.gnss.latency import TIMING_JITTER_S
 from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
 from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
-from fusiond.filter.models.model import THINNED_S, Model, Scene
+from fusiond.filter.models.model import THINNED_S, Model, Odometry, Scene
 from fusiond.filter.platforms import TUNINGS
-from fusiond.filter.rotation import IDENTITY, ZERO, Array, inverse, multiply, norm, rotate, skew, triple
+from fusiond.filter.rotation import IDENTITY, ZERO, Array, cross, inverse, multiply, norm, rotate, skew, triple
 from fusiond_drivers.samples import PoseSample, Triple
 
 POSITION_JITTER_M = 0.01
@@ -102,10 +92,10 @@ class Vision(Model):
             3,
             loudest=WORST_JITTER,
             learning_rate=LEARNING_RATE,
-            mends_steps=True,
+            evidence_within=1.0,
         )
         self.attitude = InnovationMonitor(
-            (FaultMode.VISION,), config.gate, "rad", 3, learning_rate=LEARNING_RATE, mends_steps=True
+            (FaultMode.VISION,), config.gate, "rad", 3, learning_rate=LEARNING_RATE, evidence_within=1.0
         )
         self.monitors = {"vslam": self.position, "vslam_attitude": self.attitude}
         self.search: ScaleSearch | None = None  # while the scale is unknown
@@ -123,7 +113,7 @@ class Vision(Model):
         self.track = CameraTrack()
         self._earlier_scale, self._run_away = 0.0, False  # the largest that this map has had, fading
         self._steady, self._anchored_at = np.zeros(3), 0.0  # the smoothed velocity, and since when it has counted
-        self._refusals = 0
+        self._refusals = self._epoch = 0
         self._travelled = self._turned = self._yawed = 0.0  # since the last pose
 
     @property
@@ -294,7 +284,7 @@ class Vision(Model):
             yield from start_navigating(core, ZERO, self._likely_speed)
         if found.velocity_in_map:
             yield from self._take_velocity(core, rotate(core.state.map_to_ned, found.velocity_in_map))
-        self.search, self._refusals = None, 0
+        self.search, self._refusals, self._epoch = None, 0, self._epoch + 1
         yield from self._drop_anchor(core, pose)
         self.position.readmit()
 
@@ -337,6 +327,12 @@ class Vision(Model):
         self._earlier_scale, self._run_away = max(self._earlier_scale, scale), False
         if scale * self._speeds[-1] > SLOWEST_SPEED:
             scene.moving_at = pose.t
+        if not (scene.odometry and scene.odometry.name != "vision" and state.t - scene.odometry.t < 1):
+            moved = rotate(state.map_to_ned, triple(np.subtract(pose.position, last.position) / (pose.t - last.t)))
+            seen = triple(np.dot(moved, state.body_to_ned) - np.divide(cross(state.mean_rate, self._lever_arm), scale))
+            scene.odometry = Odometry(
+                "vision", state.t, seen, (Block.MAP_LOG_SCALE, self._epoch), scale, POSITION_DRIFT**2, SCALE_DRIFT**2
+            )
         # The same map, described from the point where the camera now is.
         camera = camera_in_ned(state, self._lever_arm, self._lag)
         step = camera - state[Block.MAP_ANCHOR]

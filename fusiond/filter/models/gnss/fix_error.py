@@ -8,9 +8,7 @@ from fusiond.config import Platform
 from fusiond.filter.integrity.inflation import GRADING_RATE
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block
-from fusiond.filter.kernel.steps import (
-    Fade,
-)
+from fusiond.filter.kernel.steps import Fade
 from fusiond.filter.models.gnss import measurement as gnss
 from fusiond.filter.models.gnss.measurement import Sigmas
 from fusiond.filter.platforms import TUNINGS

@@ -10,11 +10,7 @@ from fusiond.filter.integrity.bias_test import WINDOWS_S
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout
-from fusiond.filter.kernel.steps import (
-    Inflate,
-    Reset,
-    Steps,
-)
+from fusiond.filter.kernel.steps import Inflate, Reset, Steps
 from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import GnssFix
 

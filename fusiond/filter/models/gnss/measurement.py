@@ -7,11 +7,7 @@ import numpy as np
 from fusiond.filter.earth import TangentPlane
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block, State
-from fusiond.filter.kernel.steps import (
-    Shift,
-    Steps,
-    TieToGlobe,
-)
+from fusiond.filter.kernel.steps import Shift, Steps, TieToGlobe
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.rotation import IDENTITY, Array, Vector, cross, skew, triple
 from fusiond_drivers.samples import GnssFix, Triple

@@ -15,15 +15,7 @@ from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Updat
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior, State
-from fusiond.filter.kernel.steps import (
-    Announce,
-    Lock,
-    Reset,
-    Shift,
-    Spread,
-    Steps,
-    TurnAlong,
-)
+from fusiond.filter.kernel.steps import Announce, Lock, Reset, Shift, Spread, Steps, TurnAlong
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.gnss import measurement as gnss
@@ -47,7 +39,6 @@ WHITE_SHARE = 0.2  # of the sigma: the part that is new in every fix
 VELOCITY_SIGMA = 0.22  # m/s: Doppler in a consumer receiver, widened since part of its error lasts
 WANDER_M = 450.0  # over this, dead reckoning strays by a fix's sigma beyond all models, so old fixes lose weight
 STATED_SPEED_SHARE = 0.5  # a receiver's speed accuracy covers all three axes, with a margin
-NOTABLE_STEP_M = 2.0  # a controller should hear of a larger correction, though it is an ordinary update
 UNMEASURED_ARM_SIGMA = 1.0  # m: an antenna that nobody measured is within two of them
 
 
@@ -95,7 +86,6 @@ class Receiver(Model):
         self._heights_at = -inf  # when a fix's height and climb were last taken
         self._changed_at = -inf  # from one kind of solution to another
         self._last: GnssFix | None = None
-        self._height_open = True  # before the first height, and after a step across the map, which may have one too
 
     @property
     def sigmas(self) -> Sigmas:
@@ -171,7 +161,7 @@ class Receiver(Model):
             scene.least_heading_sigma = 0.0 if measured else self._tracker.least_heading_sigma(self.sigmas.horizontal)
 
     def _fuse(self, core: View, fix: GnssFix, place: Array, lag: float) -> Steps:
-        t, before = core.state.t, core.state.position
+        t = core.state.t
         if self.position.stepped_back():  # the fault is over, and what is left is the estimate's own drift
             self.position.reprieve()
             self.velocity.reprieve()
@@ -202,10 +192,8 @@ class Receiver(Model):
             only_of_place,
             held=self.velocity.excluded and self.velocity.heard(t),
         )
-        if norm(step := core.state.position - before) > NOTABLE_STEP_M:
-            yield Announce("position", step, "a fix corrected dead reckoning")
         if heights and gnss.has_height(fix) and self.position.failing_since is None:
-            if self._height_open:
+            if self.height.heard_at == -inf:
                 yield from self._take_height(core, place, lag)
             yield Update(
                 self.height, self._observe(core, place, lag), VERTICAL, held=self.climb.excluded and self.climb.heard(t)
@@ -238,13 +226,10 @@ class Receiver(Model):
         return gnss.antenna_position(core.state, place, self._config.lever_arm, lag, noise)
 
     def _take_height(self, core: View, place: Array, lag: float) -> Steps:
-        step, first = (0.0, 0.0, float(self._observe(core, place, lag).residual[2])), self.height.heard_at == -inf
-        self._height_open = False
-        if first or abs(step[2]) > 3 * self.sigmas.vertical:
-            yield Shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
-            self.height.readmit()
-            if abs(step[2]) > self.sigmas.vertical:
-                yield Announce("position", step, "GNSS gave its first height" if first else "GNSS moved in height too")
+        step = 0.0, 0.0, float(self._observe(core, place, lag).residual[2])
+        yield Shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
+        if abs(step[2]) > self.sigmas.vertical:
+            yield Announce("position", step, "GNSS gave its first height")
 
     def _slip(self, t: float, place: InnovationMonitor, rate: InnovationMonitor) -> float:
         return hypot(*rate.miss) if rate.heard(t) else place.parting_speed(t)
@@ -259,11 +244,6 @@ class Receiver(Model):
             and 2 * self._slip(t, self.position, self.velocity) > speed + RESTING_SPEED
             and (speed > RESTING_SPEED or self.course(SPANS_S[3]) is not None)  # at rest, a step is no way of travel
         )
-
-    def height_astray(self, core: View) -> bool:
-        """A slow fault hides in the correlated error, and leaves no innovations."""
-        hidden = abs(core.state[Block.GNSS_ERROR].item(2))
-        return self.height.heard(core.state.t) and hidden > LARGEST_SIGMAS * self._error.stated.vertical
 
     def _pair(self, fault: FaultMode) -> tuple[InnovationMonitor, InnovationMonitor]:
         return (self.height, self.climb) if fault is FaultMode.HEIGHT else (self.position, self.velocity)
@@ -287,7 +267,6 @@ class Receiver(Model):
             yield self._error.forget(HORIZONTAL)
             yield Shift(step, (norm(step), norm(step), 0.0))
             yield from scene.inflation.in_speed(core, slip)
-            self._height_open |= place.failing_since is not None
 
     def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
         core = scene.core

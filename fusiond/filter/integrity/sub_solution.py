@@ -1,0 +1,51 @@
+"""What a solution from fewer sensors says of the main filter: how likely it is to be astray, and if so, by how much."""
+
+from math import hypot, log
+from typing import NamedTuple
+
+from fusiond.filter.integrity.protection import Estimate, Rival
+from fusiond.filter.kernel.core import Core
+
+SLOW_FAULT_COST = 11.5  # nats, or one in 100,000: that the main filter is astray while its innovations look healthy
+
+
+class Axis(NamedTuple):
+    apart: float = 0.0  # the sub-solution less the main filter
+    sigma: float = 0.0  # of that, while all is well
+    size: float = 0.0  # the sigma of a fault's effect, before any evidence
+
+    def weighed(self, floor: float) -> tuple[float, float, float]:
+        """The logarithm of the Bayes factor for a fault, and the mean and sigma of its effect. All is Gaussian."""
+        healthy = self.sigma**2 + floor**2 + 1e-12
+        share = self.size**2 / (self.size**2 + healthy)
+        return (
+            (share * self.apart**2 / healthy + log(1 - share + 1e-12)) / 2,
+            share * self.apart,
+            share**0.5 * self.sigma,
+        )
+
+
+NOWHERE = Axis()
+
+
+def sub_solution(
+    core: Core,
+    along: Axis = NOWHERE,
+    across: Axis = NOWHERE,
+    down: Axis = NOWHERE,
+    heading: Axis = NOWHERE,
+    way: complex = 1 + 0j,
+) -> Rival:
+    """`way` is the direction of `along`, north + i east. Half of the main filter's own variance is taken as not shared."""
+    north, east, low, *others, yaw = Estimate.of(core).sigmas
+    ours = max(north, east), max(north, east), low, yaw
+    evidence, apart, gained = zip(
+        *(axis.weighed(sigma / 2**0.5) for axis, sigma in zip((along, across, down, heading), ours, strict=True)),
+        strict=True,
+    )
+    level, flat = complex(*apart[:2]) * way, hypot(ours[0], max(gained[:2]))
+    return Rival(
+        (level.real, level.imag, apart[2], *[0.0] * 5, apart[3]),
+        (flat, flat, hypot(low, gained[2]), *others, hypot(yaw, gained[3])),
+        max(SLOW_FAULT_COST - sum(evidence), 0.0),
+    )
