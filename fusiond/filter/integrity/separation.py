@@ -101,7 +101,7 @@ class Separation:
     def look(self, navigator: Navigator) -> Iterator[tuple[str, Rival]]:
         """About once a second. Each monitor as a rival, with what it rests on."""
         core, odometry, barometer = navigator.core, navigator.scene.odometry, navigator.model(Barometer)
-        state, t, offset = core.state, core.state.t, core.state.scalar(Block.BARO_BIAS)
+        state, t, offset = core.state, core.state.t, barometer.offset(core.state)
         odometry = odometry if odometry and odometry.t > (self._t + t) / 2 else None
         knocked_at = max(navigator.model(ImuBiases).assumed.values(), default=0.0)
         self._monitors = [each for each in self._monitors if t - each.started_at < MONITORS * STAGGER_S]

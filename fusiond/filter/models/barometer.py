@@ -74,6 +74,11 @@ class Barometer(Model):
             yield Update(monitor, height(core.state, sample.pressure, SIGMA**2 * monitor.noise[0]))
         self._last_t = sample.t
 
+    def offset(self, state: State) -> float:
+        """Its bias, and what it has parted from the estimate while refused. A first step, which the IMU refutes, is left out."""
+        parted = 0.0 if self._monitor.failing_since is None else self._monitor.miss[0] - self._monitor.first_miss[0]
+        return state.scalar(Block.BARO_BIAS) + parted
+
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         if scene.core.phase is Phase.HEIGHT and scene.core.state.t - (self._last_t or 0.0) > LONGEST_GUST_S / 2:
             yield from park(self._tuning)
