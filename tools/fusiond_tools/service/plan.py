@@ -13,8 +13,8 @@ from fusiond.errors import InputError
 from fusiond.files import make_folder, write_whole
 from fusiond_tools.service import bridges, ports, programs, settings
 from fusiond_tools.service.ledger import Ledger, digest
+from fusiond_tools.service.programs import FILES
 
-FILES = Path(__file__).with_name("files")
 UNITS = ("fusiond.service", "fusiond-orbslam.service")
 BRIDGE = "fusiond-bridge@{}.service"
 BRIDGE_DROP_IN = f"etc/systemd/system/{BRIDGE}.d/install.conf"

@@ -14,6 +14,8 @@ from pathlib import Path
 from fusiond.errors import InputError
 from fusiond_tools.service.settings import is_hidden
 
+_PACKAGED = Path(__file__).with_name("files")  # where the wheel has the checkout's systemd/
+FILES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "systemd"
 OURS = ("fusiond", "fusiond_drivers", "fusiond_tools")
 COMMANDS = {"fusiond": "fusiond.cli", "fusionctl": "fusiond_tools.cli"}
 EXTRAS = ("tools", "camera", "orbslam3")  # taken along where they are installed
@@ -73,6 +75,7 @@ def copy_to(target: Path) -> None:
             shutil.copytree(source, site / name)
         else:
             shutil.copy2(source, site / name)
+    shutil.copytree(FILES, site / "fusiond_tools/service/files", dirs_exist_ok=True)
     for command, module in COMMANDS.items():
         script = target / "bin" / command
         script.write_text(f"#!{target}/bin/python -I\nimport sys\nfrom {module} import main\n\nsys.exit(main())\n")
