@@ -2,6 +2,7 @@
 
 import socket
 import time
+from math import asin, atan2, cos, degrees, hypot, radians, sin
 
 from pymavlink.dialects.v20 import common
 
@@ -9,7 +10,7 @@ SYSTEM, BOOT_CLOCK_S = 7, 1234.0  # not the default system, and not the host's c
 
 
 class Autopilot:
-    KIND = None
+    KIND, KEEPS_ITS_PEER = None, False
 
     def __init__(self, origin=None, armed=False):
         self.socket = socket.socket(type=socket.SOCK_DGRAM)
@@ -27,6 +28,10 @@ class Autopilot:
         if self._peer:
             self.socket.sendto(data, self._peer)
 
+    def run_for(self, seconds):
+        end = time.monotonic() + seconds
+        self.run_until(lambda: time.monotonic() > end)
+
     def run_until(self, condition):
         deadline = time.monotonic() + 25
         while not condition():
@@ -36,9 +41,10 @@ class Autopilot:
                 self.mav.heartbeat_send(common.MAV_TYPE_QUADROTOR, self.KIND, 128 * self.armed, 0, 0)
                 self.mav.timesync_send(0, round(self.boot_time() * 1e9))
             try:
-                data, self._peer = self.socket.recvfrom(4096)
+                data, sender = self.socket.recvfrom(4096)
             except TimeoutError:
                 continue
+            self._peer = self._peer if self._peer and self.KEEPS_ITS_PEER else sender
             for message in self.mav.parse_buffer(data):
                 self._take(message)
 
@@ -52,10 +58,28 @@ class Autopilot:
             self.mav.gps_global_origin_send(*self.origin)
         elif kind == "ODOMETRY" and self.takes(message):
             self.poses.append(message)
+            self.fuse(message)
+
+    def fuse(self, odometry):
+        pass
 
 
 class Px4(Autopilot):
-    KIND = common.MAV_AUTOPILOT_PX4
+    KIND, KEEPS_ITS_PEER = common.MAV_AUTOPILOT_PX4, True
+    yaw_aligned, _fused_at = True, 0.0
+
+    def fuse(self, odometry):
+        """Only vision that starts, after a silence, decides anew whether its yaw is to north."""
+        if odometry.time_usec * 1e-6 - self._fused_at > 1.0:
+            self.yaw_aligned = odometry.frame_id == common.MAV_FRAME_LOCAL_NED
+        self._fused_at = odometry.time_usec * 1e-6
+
+    def place_of(self, pose):
+        """The end of a great circle from its origin."""
+        lat, arc, bearing = radians(self.origin[0] / 1e7), hypot(pose.x, pose.y) / 6371000, atan2(pose.y, pose.x)
+        there = asin(sin(lat) * cos(arc) + cos(lat) * sin(arc) * cos(bearing))
+        across = atan2(sin(bearing) * sin(arc) * cos(lat), cos(arc) - sin(lat) * sin(there))
+        return degrees(there), self.origin[1] / 1e7 + degrees(across)
 
     def takes_origin(self):
         return True
@@ -66,6 +90,10 @@ class Px4(Autopilot):
 
 class ArduPilot(Autopilot):
     KIND = common.MAV_AUTOPILOT_ARDUPILOTMEGA
+
+    def place_of(self, pose):
+        lat, north, east = self.origin[0] / 1e7, pose.x / 111318.84502, pose.y / 111318.84502
+        return lat + north, self.origin[1] / 1e7 + east / cos(radians(lat + north / 2))
 
     def takes_origin(self):
         return not self.origin

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import count
 
 import numpy as np
@@ -66,7 +66,7 @@ def test_each_autopilot_gets_its_frame_the_origin_and_the_time(kind, frame, tmp_
         pilot.run_until(lambda: pilot.origin and len(pilot.poses) > 60 and pilot.offsets)
     pose = pilot.poses[-1]
     assert (pose.frame_id, pose.get_srcSystem(), pilot.origin) == (frame, 7, (470000000, 80000000, 450000))
-    assert (pose.x, pose.y, pose.z) == pytest.approx(FLYING.position, abs=0.1)
+    assert (*pilot.place_of(pose), pose.z) == pytest.approx((FLYING.lat, FLYING.lon, -10), abs=1e-7)
     assert rotate(pose.q, (pose.vx, pose.vy, pose.vz)) == pytest.approx(FLYING.velocity, abs=1e-4)
     measured = pose.time_usec * 1e-6
     assert measured + np.median(pilot.offsets) == pytest.approx(pilot.boot_time(measured), abs=0.005)
@@ -85,13 +85,52 @@ def test_an_autopilot_keeps_its_own_origin_and_is_told_of_a_daemon_that_came_bac
     assert pilot.poses[-1].reset_counter == before.reset_counter + 1
 
 
+@pytest.mark.parametrize("kind", [Px4, ArduPilot])
+def test_kilometres_from_its_origin_an_autopilot_finds_the_place_to_a_centimetre(kind, tmp_path):
+    pilot, endpoint = kind(origin=(469700000, 79600000, 400000), armed=True), f"ipc://{tmp_path}/state"
+    with daemon(endpoint), bridge(endpoint, tmp_path / "log", "--mavlink", pilot.target):
+        pilot.run_until(lambda: pilot.poses)
+    assert pilot.place_of(pilot.poses[0]) == pytest.approx((FLYING.lat, FLYING.lon), abs=1e-7)
+
+
+def test_no_pose_from_another_origin_reaches_a_flying_px4_at_any_start_of_the_bridge(tmp_path):
+    pilot, endpoint = Px4(origin=(470020000, 80000000, 400000), armed=True), f"ipc://{tmp_path}/state"
+    with daemon(endpoint):
+        for wanted in (20, 40):
+            with bridge(endpoint, tmp_path / "log", "--mavlink", pilot.target):
+                pilot.run_until(lambda wanted=wanted: len(pilot.poses) > wanted)
+    assert {(round(pose.x), pose.frame_id) for pose in pilot.poses} == {(-111, common.MAV_FRAME_LOCAL_NED)}
+
+
+def test_a_flying_autopilot_that_gives_no_origin_gets_nothing(tmp_path):
+    pilot, endpoint = Px4(armed=True), f"ipc://{tmp_path}/state"
+    with daemon(endpoint), bridge(endpoint, tmp_path / "log", "--mavlink", pilot.target):
+        pilot.run_until(lambda: pilot.offsets)
+        pilot.run_for(4)
+    assert (pilot.poses, pilot.origin) == ([], None)
+
+
+def test_px4_is_given_the_silence_that_it_needs_to_take_north_after_a_start_indoors(tmp_path):
+    pilot, endpoint = Px4(origin=(470000000, 80000000, 450000)), f"ipc://{tmp_path}/state"
+    with daemon(endpoint) as states:
+        states.append(replace(FLYING, valid=replace(ALL, heading=False, global_=False)))
+        with bridge(endpoint, tmp_path / "log", "--mavlink", pilot.target):
+            pilot.run_until(lambda: pilot.poses)
+            assert not pilot.yaw_aligned
+            states.append(FLYING)
+            pilot.run_until(lambda: pilot.poses[-1].frame_id == common.MAV_FRAME_LOCAL_NED)
+    assert pilot.yaw_aligned
+
+
 @pytest.mark.parametrize("flag", ["attitude", "heading", "velocity", "position", "height"])
 def test_nothing_is_sent_that_is_not_valid(flag):
-    made = MavlinkBridge(ArduPilot().target, 30, "auto", None)
-    made.send(replace(FLYING, seq=1, valid=replace(ALL, **{flag: False})))
-    assert made.sent == 0
-    made.send(replace(FLYING, seq=2))
-    assert made.sent == 1
+    pilot, seq = ArduPilot(origin=(470000000, 80000000, 450000)), count(1)
+    with closing(MavlinkBridge(pilot.target, 30, "auto", None)) as made:
+        pilot.run_until(lambda: made.listen() or made.send(replace(FLYING, seq=next(seq))) or made.sent)
+        made.send(replace(FLYING, seq=next(seq), valid=replace(ALL, **{flag: False})))
+        assert made.sent == 1
+        made.send(replace(FLYING, seq=next(seq)))
+        assert made.sent == 2
 
 
 def test_the_rate_fits_a_slow_line_and_a_bad_target_is_refused(capsys):

@@ -12,6 +12,7 @@ import tty
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import serial
 
@@ -21,6 +22,7 @@ from fusiond_drivers.serial_link import why_not_open
 DEFAULT_BAUD = 115200
 RETRY_S = 1.0
 STALE_BYTES = 1024  # a line that holds more unsent is given no more, since a late state is a wrong one
+SOURCE_PORTS = range(20_000, 32_000)  # above MAVLink's usual ones, and below those that the kernel hands out
 FORMS = "udpout:HOST:PORT, udpin:HOST:PORT, tcp:HOST:PORT, tcpin:HOST:PORT, pty:LINK, DEVICE,BAUD or -"
 _NETWORK = re.compile(r"(udp|udpout|udpin|tcp|tcpin):\[?([\w.:-]*?)]?:(\d{1,5})")
 
@@ -42,9 +44,10 @@ def check(target: str) -> None:
 
 
 class Link:
-    def __init__(self, target: str) -> None:
+    def __init__(self, target: str, same_port: bool = False) -> None:
+        """With `same_port`, UDP goes out from one port at every start. PX4 answers only the first that it has heard."""
         check(target)
-        self.target = target
+        self.target, self._same_port = target, same_port
         self.baud = device[1] if (device := device_of(target)) else None
         self.problem: str | None = None
         self.written = 0  # bytes
@@ -97,6 +100,8 @@ class Link:
             self.problem = "nobody has connected"
         else:
             made.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            if self._same_port and kind == socket.SOCK_DGRAM:
+                made.bind(("", SOURCE_PORTS[crc32(repr(address[:2]).encode()) % len(SOURCE_PORTS)]))
             with suppress(BlockingIOError):
                 made.connect(address)
         if self._kind == "tcpin":

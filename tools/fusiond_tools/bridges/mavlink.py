@@ -6,18 +6,20 @@ from typing import Any
 
 from pymavlink.dialects.v20 import common as names
 
-from fusiond.filter.earth import TangentPlane
-from fusiond.filter.rotation import ZERO, inverse, rotate, to_matrix
+from fusiond.filter.rotation import inverse, rotate, to_matrix
 from fusiond.messages import State
 from fusiond_tools.bridges.bridge import Bridge, age
 from fusiond_tools.bridges.links import Link
+from fusiond_tools.bridges.projections import Place, azimuthal_equidistant, equirectangular
 
 AUTOPILOTS = {names.MAV_AUTOPILOT_PX4: "PX4", names.MAV_AUTOPILOT_ARDUPILOTMEGA: "ArduPilot"}
+PROJECTIONS = {"PX4": azimuthal_equidistant, "ArduPilot": equirectangular}
 FRAMES = {"frd": names.MAV_FRAME_LOCAL_FRD, "ned": names.MAV_FRAME_LOCAL_NED}
 ODOMETRY_BYTES = 245
 LINE_LOAD = 0.8  # the rest is for heartbeats and TIMESYNC
 GONE_S = 5.0  # without a heartbeat
 ORIGIN_ASKS = 2  # a second apart, before the autopilot is taken to have none
+FRAME_PAUSE_S = 1.5  # PX4 aligns its yaw to a new frame only after vision has stopped, which takes it 0.4 s
 _DIAGONAL = (0, 6, 11, 15, 18, 20)  # of a 6 by 6 matrix's upper triangle, row by row
 
 
@@ -34,21 +36,24 @@ class MavlinkBridge(Bridge):
     def __init__(self, target: str, rate: float, frame: str, system_id: int | None) -> None:
         """With the frame `auto`, or no `system_id`, it goes by the autopilot's heartbeat."""
         super().__init__()
-        self._link, self._frame, self._system_id = Link(target), frame, system_id
+        self._link, self._frame, self._system_id = Link(target, same_port=True), frame, system_id
         self.rate = min(rate, LINE_LOAD * self._link.baud / 10 / ODOMETRY_BYTES) if self._link.baud else rate
         self._mav = names.MAVLink(self._link, system_id or 1, names.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY)
         self._mav.robust_parsing = True
         self._autopilot: str | None = None
         self._heard_at = self._beat_at = -inf
         self._armed, self._asks, self._uptime = False, 0, 0
-        self._origin: TangentPlane | None = None  # the autopilot's
+        self._origin: Place | None = None  # the autopilot's
         self._resets, self._last = 0, (0, 0)
-        self._sent_in: object = None  # the frame and the origin of the last pose
+        self._sent_in: tuple[str, Place | None] | None = None  # the frame of the last pose, and its origin unless ours
+        self._sent_at = -inf
 
     @property
     def peer(self) -> str:
         heard = time.monotonic() - self._heard_at < GONE_S
-        return f"{f'{self._autopilot}, system {self._mav.srcSystem},' if heard else 'no autopilot yet'} on {self._link}"
+        unplaced = "; it has given no origin" * (heard and not self._origin)
+        who = f"{self._autopilot}, system {self._mav.srcSystem}," if heard else "no autopilot yet"
+        return f"{who} on {self._link}{unplaced}"
 
     def listen(self) -> None:
         while data := self._link.read():
@@ -80,9 +85,7 @@ class MavlinkBridge(Bridge):
                     self._origin, self._asks = None, 0
                 self._uptime = message.ts1
         elif kind == "GPS_GLOBAL_ORIGIN" and message.get_srcSystem() == self._mav.srcSystem and message.latitude:
-            self._origin = TangentPlane.at(
-                ZERO, message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1e3
-            )
+            self._origin = Place(message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1e3)
 
     def _settle_origin(self) -> None:
         """One that it has is kept, and ours is never set in flight: either would move its whole world."""
@@ -97,12 +100,19 @@ class MavlinkBridge(Bridge):
         )
         self._asks += 1
 
+    def _may_use_ours(self, placed: bool) -> bool:
+        """Poses from our own origin may begin only on the ground and indoors. In flight, it would reset to them."""
+        begun = self._sent_in is not None and self._sent_in[1] is None
+        return begun if self._armed else not placed
+
     def _frame_for(self, state: State) -> str | None:
         """None while the state would mislead."""
         valid = state.valid
         if not (valid.attitude and valid.position and valid.height and valid.velocity):
             return None
-        if self._autopilot and valid.global_ and not self._origin and self._asks <= ORIGIN_ASKS:
+        if time.monotonic() - self._heard_at > GONE_S or not (self._origin or self._asks > ORIGIN_ASKS):
+            return None
+        if not ((self._origin and valid.global_) or self._may_use_ours(valid.global_)):
             return None
         if self._frame != "auto":
             return self._frame if valid.heading or self._frame == "frd" else None
@@ -120,11 +130,14 @@ class MavlinkBridge(Bridge):
             return
         assert state.position and state.velocity and state.attitude and state.angular_rate
         assert state.sigma_position and state.sigma_velocity and state.sigma_attitude
-        position, origin = state.position, None
-        if self._origin and state.lat is not None and state.lon is not None and state.alt is not None:
-            position, origin = self._origin.to_position(state.lat, state.lon, state.alt), self._origin
+        position, origin = state.position, self._origin if state.valid.global_ else None
+        if origin and self._autopilot and state.lat is not None and state.lon is not None and state.alt is not None:
+            level = PROJECTIONS[self._autopilot](origin, Place(state.lat, state.lon, state.alt))
+            position = *level, origin.alt - state.alt
+        if self._sent_in and self._sent_in[0] != frame and time.monotonic() - self._sent_at < FRAME_PAUSE_S:
+            return
         self._resets += self._sent_in not in (None, (frame, origin))
-        self._sent_in, before = (frame, origin), self._link.written
+        self._sent_in, self._sent_at, before = (frame, origin), time.monotonic(), self._link.written
         in_body = (to_matrix(state.attitude).T ** 2).dot([sigma**2 for sigma in state.sigma_velocity]).tolist()
         self._mav.odometry_send(
             round((state.t if age(state) else time.monotonic()) * 1e6), FRAMES[frame], names.MAV_FRAME_BODY_FRD,
