@@ -71,6 +71,10 @@ class HealthReporter:
             health.fix_type = FIX_TYPES.get(fix.quality, "3d" if fix.three_d else "2d")
         if loop.estimator.cores:
             self._add_estimates(health)
+        if loop.config.gnss.corrections and self._inputs and self._inputs.gnss.moving_base:
+            health.warnings.append(
+                "this receiver is the rover of a moving base, so gnss.corrections belong at the base"
+            )
         date = loop.estimator.date
         if date and date.year > MAGNETIC_MODEL_YEARS[1] and health.sensors["mag"].received:
             health.warnings.append(

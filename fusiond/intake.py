@@ -161,6 +161,9 @@ class Intake:
                     sample.t, triple(self._mag_matrix.dot(np.subtract(sample.field, config.mag.hard_iron)))
                 )
         elif 0 <= sample.t - self._passed_at[name] < SHORTEST_PERIOD_S:
+            if isinstance(sample, GnssFix):
+                self.drop(sample, f"came within {1000 * SHORTEST_PERIOD_S:.0f} ms of the last")
+                tally.last_drop = None  # the others are used
             return None
         self._passed_at[name] = sample.t
         if isinstance(sample, PoseSample):

@@ -160,11 +160,7 @@ def test_a_fix_is_released_by_its_own_last_sentence():
     "data",
     [
         b"$GPGGA,,,,,,0,,,,,,,,*66\r\n",
-        gga(quality=6),
-        gga(quality=8),
         rmc(status="V"),
-        rmc(mode="E"),
-        gga() + rmc(status="V"),
         frame("GPGGA,120000,,N,,E,1,8,1,,M,,M,,"),
     ],
 )
@@ -172,6 +168,34 @@ def test_an_unusable_fix_gives_nothing_and_is_no_error(data):
     decoder = GnssDecoder()
     assert decoder.feed(data, 0.0, last=True) == []
     assert not decoder.drops
+
+
+@pytest.mark.parametrize(
+    ("data", "why"),
+    [
+        (gga(quality=6), "dead reckoning"),
+        (rmc(mode="E"), "dead reckoning"),
+        (gga(quality=8), "a simulated position"),
+        (gga(quality=12), "a fix of unknown quality"),
+        (gga() + rmc(status="V"), "a fix that another sentence calls invalid"),
+    ],
+)
+def test_a_position_that_is_given_and_not_used_is_counted(data, why):
+    decoder = GnssDecoder()
+    assert decoder.feed(data, 0.0, last=True) == []
+    assert decoder.drops == {why: 1}
+
+
+def test_novatels_quality_for_sbas_is_a_differential_fix():
+    assert [fix.quality for fix in fixes(gga(quality=9))] == [2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "taken"), [(0x137, True), (0x037, False), (0x117, False), (0x177, False), (0x1B7, False), (0x12F, False)]
+)
+def test_a_heading_needs_its_valid_flag_fixed_integers_and_a_base_that_moves_and_was_just_heard(flags, taken):
+    body = struct.pack("<B7x3i12x3bx3I12xI", 1, 60, 80, 0, 0, 0, 0, 50, 50, 100, flags)
+    assert bool(ubx.parse_relposned(body)) == taken
 
 
 def test_a_cut_off_sentence_is_dropped_and_counted():

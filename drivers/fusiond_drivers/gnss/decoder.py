@@ -41,6 +41,7 @@ class GnssDecoder:
         self.frames = 0  # intact sentences and frames from a receiver
         self.epochs = 0  # with a fix or without
         self.has_fix = False
+        self.moving_base = False  # whether this receiver is the rover of such a pair
         self.last_fix: GnssFix | None = None
         self.replies: deque[str | ubx.Frame] = deque(maxlen=32)
         self.clock = DeviceClock()
@@ -76,8 +77,9 @@ class GnssDecoder:
         if isinstance(frame, ubx.Frame) and frame.kind == ubx.NAV_PVT:
             return Report("PVT", *ubx.parse_pvt(frame.payload))
         if isinstance(frame, ubx.Frame) and frame.kind == ubx.NAV_RELPOSNED:
-            self._other_ubx = True
-            return Report("RELPOSNED", None, ubx.parse_relposned(frame.payload))
+            fields, self._other_ubx = ubx.parse_relposned(frame.payload), True
+            self.moving_base |= bool(fields)
+            return Report("RELPOSNED", None, fields)
         if isinstance(frame, ubx.Frame) and frame.kind.startswith(ubx.NAV):
             self._other_ubx = True
             return None
@@ -171,6 +173,8 @@ class GnssDecoder:
         self.has_fix = (
             all(report.get("usable", True) for report in reports.values()) and {"lat", "lon"} <= merged.keys()
         )
+        if not self.has_fix and (what := merged.get("dropped") or ("lat" in merged and self._disputed(epoch))):
+            self.drops[what] += 1
         if self.has_fix and self._from_no_satellites(merged.get("sats"), epoch.time_of_day):
             self.drops["a fix from no satellites"] += 1
             self.has_fix = False
@@ -183,6 +187,11 @@ class GnssDecoder:
         t = self.clock.to_host(epoch.time_of_day, epoch.arrival)
         self.last_fix = GnssFix(t, **merged, cn0=cn0, time_of_day=epoch.time_of_day, utc=utc)
         fixes.append(self.last_fix)
+
+    @staticmethod
+    def _disputed(epoch: _Epoch) -> str | None:
+        good = any("lat" in report and report.get("usable", True) for report in epoch.reports.values())
+        return "a fix that another sentence calls invalid" if good else None
 
     def _date_epoch(self, date: datetime.date | None, time_of_day: float) -> float | None:
         if date:

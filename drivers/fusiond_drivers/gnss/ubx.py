@@ -39,6 +39,8 @@ MESSAGES = {
     "GST": (b"\xf0\x07", 0x209100D4),
 }
 LONGEST_BASELINE_M = 30.0  # a longer one leads to a base station
+# Flags of NAV-RELPOSNED: a good fix, a valid vector, fixed integers, and a base that moves; and what spoils them.
+FIXED_MOVING_BASE, HEADING_VALID, FLOAT_OR_EXTRAPOLATED = 0x35, 0x100, 0xC8
 _RELATIVE = {40: struct.Struct("<8x3i3bx2I4xI"), 64: struct.Struct("<8x3i12x3bx2I16xI")}
 _RAM_LAYER = 1
 _PORT = struct.Struct("<4sIIHH4s")  # which one, its mode, its baud, the masks of its input and output, and flags
@@ -119,10 +121,13 @@ def parse_pvt(payload: bytes) -> tuple[float, dict[str, Any]]:
 
 
 def parse_relposned(payload: bytes) -> dict[str, float]:
-    """The fields of a heading, or none unless the carrier's integers are fixed."""
+    """The fields of a heading, or none unless the base moves with it, was just heard, and the integers are fixed."""
     *parts, sigma_north, sigma_east, flags = _RELATIVE[len(payload)].unpack(payload)
     north, east, down = (coarse / 1e2 + fine / 1e4 for coarse, fine in zip(parts[:3], parts[3:], strict=True))
-    if not (flags & 1 and flags & 4 and flags >> 3 & 3 == 2 and 0 < (level := hypot(north, east)) < LONGEST_BASELINE_M):
+    wanted = FIXED_MOVING_BASE | HEADING_VALID * (len(payload) > 40)  # the first version has no such flag
+    if not (
+        flags & (wanted | FLOAT_OR_EXTRAPOLATED) == wanted and 0 < (level := hypot(north, east)) < LONGEST_BASELINE_M
+    ):
         return {}
     sigma = max(sigma_north, sigma_east) / 1e4 / level
     return {"heading": atan2(east, north) % (2 * pi), "sigma": sigma, "length": hypot(level, down)}
