@@ -1,7 +1,6 @@
 """The typed configuration. docs/configuration.md describes each key."""
 
 import datetime
-import difflib
 import math
 import os
 import re
@@ -17,6 +16,7 @@ from fusiond.errors import InputError
 from fusiond.files import read_text
 from fusiond.filter.rotation import from_euler
 from fusiond.messages import DEFAULT_ENDPOINT
+from fusiond.text import nearest, quoted
 from fusiond_drivers.gnss.caster import Caster, without_password
 from fusiond_drivers.samples import Quaternion, Triple
 from fusiond_drivers.vectornav import commands
@@ -160,7 +160,8 @@ class _Loader(yaml.SafeLoader):
         seen = set()
         for key, _ in node.value:
             if str(key.value) in seen:
-                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+                name = key.value if re.fullmatch(r"[a-z_]+", str(key.value)) and node.flow_style is False else "a key"
+                raise yaml.MarkedYAMLError(problem=f"{name} is given twice", problem_mark=key.start_mark)
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
@@ -170,9 +171,12 @@ def read_yaml(path: Path) -> Any:
         return yaml.load(read_text(path), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line}: {error.problem}") from error
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid YAML: {error}") from error
+        # What it quotes of the file may be part of a password. A token's name or one mark is not.
+        problem = re.sub(r"""('<[\w ]+>'|'[^\w]')|['"].*""", lambda found: found[1] or "there", error.problem or "")
+        raise InputError(f"{path}{line}: {problem}") from None
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError, RecursionError) as error:
+        cause = re.split("""['"]""", getattr(error, "reason", None) or str(error))[0].strip(": ")
+        raise InputError(f"{path}: not valid YAML: {cause}") from None
 
 
 def load(path: Path | None) -> Config:
@@ -202,8 +206,18 @@ def convert(document: Any, kind: type[S], prefix: str = "") -> S:
         raise InputError(f"{prefix}{key.rstrip('`')}: {cause}" if key else cause) from error
 
 
-def _nearest(word: object, names: list[str]) -> str:
-    return difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0)[0]
+def _choices(word: object, names: list[str], prefix: str = "") -> str:
+    near = nearest(word, names)
+    return f"did you mean {prefix}{near}?" if near else f"there are {', '.join(names)}"
+
+
+def _unknown(key: object, document: dict[Any, Any], names: list[str], prefix: str) -> InputError:
+    """An unquoted URL is split at its commas into keys, so beside one, only a key that is nearly right is repeated."""
+    beside_url = any("://" in str(each) for pair in document.items() for each in pair if not isinstance(each, dict))
+    if re.fullmatch(r"[\w .-]{1,60}", str(key)) and (nearest(key, names) or not beside_url):
+        return InputError(f"unknown key {prefix}{key}; {_choices(key, names, prefix)}")
+    quotes = ". A URL needs quotes if it has a comma or a space" * beside_url
+    return InputError(f"{prefix.rstrip('.') or 'the file'} has an unknown key; there are {', '.join(names)}{quotes}")
 
 
 def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
@@ -211,15 +225,13 @@ def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
         return {}
     if not isinstance(document, dict):
         raise InputError(
-            f"{prefix.rstrip('.') or 'the file'} must hold `key: value` pairs, not {without_password(repr(document)):.40}"
+            f"{prefix.rstrip('.') or 'the file'} must hold `key: value` pairs, not a single value or a list"
         )
     fields = {field.name: field.type for field in msgspec.structs.fields(kind)}
     checked = {}
     for key, value in document.items():
         if key not in fields:
-            if "@" in str(key):  # the end of a password
-                raise InputError(f"{prefix.rstrip('.')}: a URL with a comma in it needs quotes")
-            raise InputError(f"unknown key {prefix}{key}; did you mean {prefix}{_nearest(key, list(fields))}?")
+            raise _unknown(key, document, list(fields), prefix)
         expected = fields[key]
         if isinstance(expected, type) and issubclass(expected, Struct):
             value = _checked(value, expected, f"{prefix}{key}.")
@@ -227,9 +239,9 @@ def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
             angles = convert(value, Angles, f"{prefix}{key}.")
             value = from_euler(*map(math.radians, (angles.roll, angles.pitch, angles.yaw)))
         elif get_origin(expected) is Literal and value not in (choices := list(get_args(expected))):
-            raise InputError(
-                f"{prefix}{key}: {value!r} is not one of {', '.join(choices)}; did you mean {_nearest(value, choices)}?"
-            )
+            raise InputError(f"{prefix}{key}: {quoted(value)} is not one of its choices; {_choices(value, choices)}")
+        elif key != "corrections" and isinstance(value, str) and re.match(r"(?i)\s*ntrips?://", value):
+            raise InputError(f"{prefix}{key}: a caster's URL belongs under gnss.corrections")
         elif isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):
             raise InputError(f"{prefix}{key}: write {value} with a decimal point and no thousands separator")
         elif isinstance(value, str) and "\ufffd" in value:
@@ -269,18 +281,18 @@ def _check_links(config: Config) -> None:
     if imu.configure and (problem := commands.refusal(imu.rate, imu.baud)):
         raise InputError(problem)
     if imu.port is not None and imu.port == config.gnss.port:
-        raise InputError(f"gnss.port: {imu.port} is also imu.port")
+        raise InputError(f"gnss.port: {quoted(imu.port)} is also imu.port")
     for key, section in (("vslam", config.vslam), ("wheel", config.wheel), ("publish", publish)):
         if section.endpoint is None:
             continue
         match = re.fullmatch(r"tcp://\S+:(\d{1,5})|ipc://.+", section.endpoint)
         if not match or int(match[1] or 0) > 65535:
-            raise InputError(f"{key}.endpoint: {section.endpoint!r} is not tcp://HOST:PORT or ipc://PATH")
+            raise InputError(f"{key}.endpoint: {quoted(section.endpoint)} is not tcp://HOST:PORT or ipc://PATH")
     if bool(publish.secret_key_file) != bool(publish.allowed_keys):
         raise InputError("publish.secret_key_file and publish.allowed_keys go together; set both or neither")
     for key in publish.allowed_keys:
         if not re.fullmatch(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}", key):
-            raise InputError(f"publish.allowed_keys: {key!r} is not a 40-character CURVE public key")
+            raise InputError(f"publish.allowed_keys: {quoted(key)} is not a 40-character CURVE public key")
     if config.record.total_megabytes < 2 * config.record.file_megabytes:
         raise InputError("record.total_megabytes: must be at least twice record.file_megabytes")
 

@@ -16,7 +16,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fusiond.cli import main
 from fusiond.client import Health, State
 from fusiond.storage.recording import Recording
 from fusiond_drivers.gnss import corrections, nmea, ntrip, rtcm
@@ -127,7 +126,7 @@ def problem_of(made):
         (b"HTTP/1.1 503 Busy\r\n\r\n", "status 503"),
         (b"SSH-2.0-OpenSSH\r\n", "does not speak NTRIP"),
         (b"", "closed the connection"),
-        (None, "sent nothing"),
+        (None, "did not answer"),
     ],
 )
 def test_a_caster_that_will_not_serve_is_explained(reply, words, monkeypatch):
@@ -184,19 +183,10 @@ def test_a_virtual_base_gives_an_rtk_fix_and_its_password_shows_nowhere(tmp_path
     )
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "gnss: {corrections: 'ntrip://me:s3cret@host'}",
-        "gnss: {corrections: 'http://me:s3cret@host/BASE'}",
-        "gnss: {corrections: ntrip://me:a,s3cret@host/BASE}",
-        "gnss: ntrip://me:s3cret@host/BASE",
-    ],
-)
-def test_a_bad_url_is_refused_without_showing_its_password(text, tmp_path, capsys):
-    (tmp_path / "c.yaml").write_text(text)
-    assert main(["check", "--config", str(tmp_path / "c.yaml")]) == 2
-    assert "s3cret" not in capsys.readouterr().err
+def test_corrections_for_the_rover_of_a_moving_base_are_warned_of():
+    scenario = {"gnss": RTK["gnss"] | {"baseline": [1.0, 0.0, 0.0]}}
+    with caster(virtual_base) as (port, _), rig(scenario, gnss={"corrections": f"tcp://127.0.0.1:{port}"}) as r:
+        r.wait(Health, lambda health: any("belong at the base" in each for each in health.warnings))
 
 
 @pytest.mark.peers

@@ -9,9 +9,16 @@ FORMS = "ntrip://USER:PASSWORD@HOST:PORT/MOUNT, ntrips:// for TLS, or tcp://HOST
 _URL = re.compile(r"(ntrips?|tcp)://(?:([^:]*)(?::(.*))?@)?([\w.-]+|\[[\da-fA-F:]+])(?::(\d{1,5}))?(?:/([!-?A-~]*))?")
 
 
-def without_password(text: str) -> str:
-    """Any text that may hold such a URL."""
-    return re.sub(r"(://[^:@\s]*):.*@", r"\1@", text)
+def _parts(url: str) -> re.Match[str]:
+    if not (parts := _URL.fullmatch(url)):
+        raise ValueError(f"must be {FORMS}")
+    return parts
+
+
+def without_password(url: str) -> str:
+    """Less exactly what `Caster.parse` takes for its password."""
+    start, end = _parts(url).span(3)
+    return url[: start - 1] + url[end:] if start >= 0 else url
 
 
 @dataclass(frozen=True)
@@ -25,10 +32,7 @@ class Caster:
 
     @classmethod
     def parse(cls, url: str) -> "Caster":
-        parts = _URL.fullmatch(url)
-        if not parts:
-            raise ValueError(f"must be {FORMS}")
-        scheme, user, password, host, number, mount = parts.groups()
+        scheme, user, password, host, number, mount = _parts(url).groups()
         port = int(number or {"ntrip": NTRIP_PORT, "ntrips": TLS_PORT, "tcp": 0}[scheme])
         if not 0 < port < 2**16 or bool(mount) == (scheme == "tcp") or (scheme == "tcp" and user is not None):
             raise ValueError(f"must be {FORMS}")

@@ -106,5 +106,7 @@ class Corrections:
                 time.sleep(len(data) / FASTEST_BYTES_S)
         if framer.skipped > READ_BYTES:
             raise Refused("what it sends is not RTCM 3")
-        unplaced = "; a virtual base waits for the receiver's first fix" * bool(answer and placed_at == -inf)
+        if answer and not answer.accepted:
+            raise Refused(f"it took the connection, and did not answer for {SILENCE_S:.0f} s")
+        unplaced = "; a virtual base waits for the receiver's first fix" * bool(answer and not self._place())
         raise Refused(f"it sent nothing for {SILENCE_S:.0f} s{unplaced}")
