@@ -3,12 +3,14 @@
 import argparse
 import gc
 import os
+import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
 from fusiond import __version__
 from fusiond.errors import InputError
+from fusiond.text import printable
 
 ESTIMATORS = ("robust", "mjls", "hdff", "ekf26")
 
@@ -56,9 +58,10 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def _check(options: argparse.Namespace) -> int:
-    from fusiond import config
+    from fusiond import config, port_check
 
-    config.load(options.config)
+    for remark in list(port_check.remarks(config.load(options.config))):
+        print(printable(f"note: {remark}"), file=sys.stderr)
     print(f"{options.config}: ok")
     return 0
 
@@ -71,6 +74,11 @@ def _replay(options: argparse.Namespace) -> int:
     loop = replay.replay(Source.open(options), options.out)
     print(*replay.account(loop), sep="\n", file=sys.stderr)
     return 0
+
+
+def stop_signals() -> list[signal.Signals]:
+    """A dropped terminal sends SIGHUP. Under nohup that is ignored, and stays so."""
+    return [signal.SIGTERM, signal.SIGINT, *[signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)]
 
 
 def pin_blas() -> None:
@@ -89,7 +97,10 @@ def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) ->
     try:
         return action(options)
     except InputError as error:
-        print(f"{parser.prog}: {error}", file=sys.stderr)
+        print(printable(f"{parser.prog}: {error}"), file=sys.stderr)
+        return 2
+    except MemoryError:
+        print(f"{parser.prog}: {options.command}: there is not enough memory for input of this length", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
@@ -97,7 +108,9 @@ def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) ->
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except OSError as error:
-        print(f"{parser.prog}: {error.filename or options.command}: {error.strerror or error}", file=sys.stderr)
+        print(
+            printable(f"{parser.prog}: {error.filename or options.command}: {error.strerror or error}"), file=sys.stderr
+        )
         return 2
 
 

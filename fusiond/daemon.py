@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import os
-import signal
 import sys
 import threading
 import time
@@ -16,6 +15,7 @@ import structlog
 import zmq
 
 from fusiond import __version__, messages
+from fusiond.cli import stop_signals
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.health import HealthReporter, corrections_health, imu_silent
@@ -214,7 +214,7 @@ class Daemon:
 
     async def serve(self) -> None:
         stop = asyncio.Event()
-        for number in (signal.SIGTERM, signal.SIGINT):
+        for number in stop_signals():
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         asyncio.get_running_loop().set_exception_handler(
             lambda _, context: log.error(context["message"], exc_info=context.get("exception"))

@@ -3,9 +3,13 @@
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from typing import TextIO, cast
 
 import structlog
 from structlog.typing import EventDict, Processor, WrappedLogger
+
+from fusiond.text import printable
 
 REPEAT_WINDOW_S = 30.0
 REPEATS_SHOWN = 5  # of one message in a window
@@ -34,10 +38,30 @@ class RepeatLimiter:
         return event
 
 
+class _Stderr:
+    """A terminal that has gone must not take the daemon with it."""
+
+    def write(self, text: str) -> None:
+        with suppress(OSError):
+            sys.stderr.write(text)
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            sys.stderr.flush()
+
+
+def _printable(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
+    return {key: printable(value) if isinstance(value, str) else value for key, value in event.items()}
+
+
 def configure(level: str = "info") -> None:
     processors: list[Processor] = [RepeatLimiter(), structlog.processors.add_log_level]
     if sys.stderr.isatty():
-        processors += [structlog.processors.TimeStamper("%H:%M:%S", utc=False), structlog.dev.ConsoleRenderer()]
+        processors += [
+            _printable,
+            structlog.processors.TimeStamper("%H:%M:%S", utc=False),
+            structlog.dev.ConsoleRenderer(),
+        ]
     else:
         processors += [
             structlog.processors.TimeStamper("iso"),
@@ -47,5 +71,5 @@ def configure(level: str = "info") -> None:
     structlog.configure(
         processors,
         wrapper_class=structlog.make_filtering_bound_logger(level.upper()),
-        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+        logger_factory=lambda *_: structlog.PrintLogger(cast(TextIO, _Stderr())),
     )

@@ -1,6 +1,9 @@
 """The PUB socket. It never blocks: a subscriber that stops reading loses messages, and nobody else does."""
 
+import errno
 import re
+import socket
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,6 +25,16 @@ LONGEST_SUBSCRIPTION = 1024  # bytes: all that a subscriber has reason to send
 
 def is_local(endpoint: str) -> bool:
     return bool(re.match(r"ipc://|tcp://(127\.[\d.]+|localhost|lo|\[::1\]):", endpoint))
+
+
+def bind_alone(listener: zmq.Socket[bytes], endpoint: str) -> None:
+    """ZeroMQ would take an ipc path from whoever listens there, who would never know. A dead one's is still taken."""
+    if endpoint.startswith("ipc://"):
+        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+            probe.setblocking(False)
+            if probe.connect_ex(endpoint.removeprefix("ipc://")) in (0, errno.EAGAIN):
+                raise zmq.ZMQError(zmq.EADDRINUSE)
+    listener.bind(endpoint)
 
 
 def read_key_pair(path: str) -> tuple[bytes, bytes]:
@@ -61,7 +74,7 @@ class Publisher:
         elif not is_local(config.endpoint):
             log.warning("publish: anyone on the network can read the state; set publish.secret_key_file for CURVE")
         try:
-            self._socket.bind(config.endpoint.replace("//localhost:", "//127.0.0.1:"))
+            bind_alone(self._socket, config.endpoint.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
             self.close()
             hint = "; is another fusiond running?" if error.errno == zmq.EADDRINUSE else ""

@@ -27,6 +27,11 @@ def test_an_empty_file_is_all_defaults(tmp_path):
     [
         ("gnss: {lever_arms: [0, 0, 0]}", "unknown key gnss.lever_arms; did you mean gnss.lever_arm?"),
         ("platfrom: uav", "did you mean platform?"),
+        ("origin: 1", "unknown key origin; there are platform"),
+        ("imu: {port: /tmp}", "is a folder, and no serial device"),
+        ("imu: {port: /dev/null}", "no serial device"),
+        ("gnss: {port: COM3}", "no serial device's path"),
+        ("imu: {port: /dev/null/x}", "it can never be opened"),
         ("estimator: ekf", "did you mean ekf26?"),
         ("imu: {rate: 120}", "120 Hz does not divide 800"),
         ("imu: {rate: 200}", "200 Hz needs 12000 B/s and 115200 baud carries 11520; set imu.baud to 230400"),

@@ -1,6 +1,7 @@
 """The real daemon over pseudo-terminals: set-up of the devices, the wire, and the service."""
 
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -147,6 +148,26 @@ def test_a_second_daemon_on_one_endpoint_is_refused(tmp_path):
         )
     assert done.returncode == 2
     assert "is another fusiond running?" in done.stderr
+
+
+def test_a_second_daemon_leaves_the_firsts_ipc_endpoint_alone():
+    with rig() as r:
+        r.wait(Health)
+        (second := r.bench.directory / "second.yaml").write_text(f"publish: {{endpoint: '{r.bench.endpoint}'}}")
+        command = [sys.executable, "-m", "fusiond", "run", "--config", second]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=25)
+        with Subscriber(Health, endpoint=r.bench.endpoint) as newcomer:
+            assert newcomer.receive(20)
+    assert (done.returncode, "is another fusiond running?" in done.stderr) == (2, True)
+
+
+def test_a_hangup_stops_it_with_the_calibration_saved_and_the_recording_closed(tmp_path):
+    with rig(record={"directory": str(tmp_path)}, calibration_file=str(tmp_path / "c.json")) as r:
+        r.until(5)
+        r.process.send_signal(signal.SIGHUP)
+        assert r.process.wait(25) == 0
+    assert (tmp_path / "c.json").exists()
+    assert next(tmp_path.glob("*.mcap")).read_bytes().endswith(b"\x89MCAP0\r\n")
 
 
 def test_only_a_listed_key_may_subscribe(tmp_path, capsys):

@@ -7,6 +7,7 @@ from typing import Any
 
 import zmq
 
+from fusiond.cli import stop_signals
 from fusiond.client import M, Subscriber
 from fusiond.errors import InputError
 from fusiond.messages import DEFAULT_ENDPOINT
@@ -23,7 +24,8 @@ def positive(text: str) -> float:
 
 def stop_on_sigterm() -> None:
     """Ends the command as Ctrl-C does, so that it cleans up."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in stop_signals():
+        signal.signal(number, signal.default_int_handler)
 
 
 def add_subscription(parser: argparse.ArgumentParser) -> None:

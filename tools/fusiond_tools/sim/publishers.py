@@ -5,6 +5,7 @@ from math import inf
 import zmq
 
 from fusiond.errors import InputError
+from fusiond.publisher import bind_alone
 from fusiond_drivers import streams
 from fusiond_drivers.streams import PoseMessage, WheelMessage
 from fusiond_tools.dataset import Dataset
@@ -17,7 +18,7 @@ def bind(endpoint: str) -> zmq.Socket[bytes]:
     socket: zmq.Socket[bytes] = zmq.Context().socket(zmq.PUB)
     socket.setsockopt(zmq.LINGER, 0)
     try:
-        socket.bind(endpoint)
+        bind_alone(socket, endpoint)
     except zmq.ZMQError as error:
         socket.close()
         raise InputError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}") from error
