@@ -174,6 +174,33 @@ def test_a_damaged_or_foreign_calibration_is_set_aside(damage, settings, tmp_pat
     assert not (tmp_path / "c.json").exists()
 
 
+def flipped(data, places):
+    for at in places:
+        yield data[:at] + bytes([data[at] ^ 1 << at % 7]) + data[at + 1 :]
+
+
+def test_no_flipped_bit_changes_a_calibration_in_silence(tmp_path):
+    store = CalibrationStore(path := tmp_path / "c.json", config.Config())
+    shutil.copy(STORED / "calibration-1.json", path)
+    store.save(learned := store.load())
+    assert store.load() == learned != {}
+    for data in flipped(whole := path.read_bytes(), range(0, len(whole), 3)):
+        path.write_bytes(data)
+        assert store.load() in ({}, learned)
+
+
+def test_no_flipped_bit_changes_a_recordings_configuration_in_silence(tmp_path):
+    made = recorder.Recorder(settings := config.parse({"wheel": {"scale": 1.0}}), tmp_path, {})
+    made.add("imu", b"x", 1)
+    made.close()
+    (path,) = parts_of(tmp_path)
+    assert Recording([path]).config == settings
+    for data in flipped(whole := path.read_bytes(), range(whole.index(b"{"), whole.index(b"/raw/imu"), 3)[:500]):
+        path.write_bytes(data)
+        with suppress(InputError):
+            assert Recording([path]).config in (None, settings)
+
+
 STORED_BYTES = (STORED / "recording-1.mcap").read_bytes()
 CHUNKS = [found.start() - 37 for found in re.finditer(b"\4\0\0\0zstd", STORED_BYTES)]
 

@@ -139,6 +139,26 @@ def test_a_truncated_archive_is_named(tables, tmp_path, capsys):
     assert "imu.csv.gz" in capsys.readouterr().err
 
 
+def test_a_table_cut_inside_its_last_number_loses_that_row_and_says_so(clean, tables, tmp_path, capsys):
+    rewrite(tables / "imu.csv", lambda text: text[: text.rindex(",") + 3])
+    assert replay(tables, tmp_path / "out.csv") == 0
+    assert "cut inside its last number" in capsys.readouterr().err
+    assert (tmp_path / "out.csv").read_text().splitlines() == (clean / "out.csv").read_text().splitlines()[:-1]
+
+
+def test_a_mistyped_fact_is_named_without_its_control_characters(tables, tmp_path, capsys):
+    (tables / "dataset.yaml").write_text('gnss_latncy: 0.2\n"\\e[2J": 1\n')
+    assert replay(tables, tmp_path / "out.csv") == 0
+    said = capsys.readouterr().err
+    assert "'gnss_latncy' is ignored; did you mean gnss_latency?" in said
+    assert "\x1b" not in said
+
+
+def test_an_error_passes_no_control_character_to_the_terminal(tmp_path, capsys):
+    assert replay(tmp_path / "\x1b[2J", tmp_path / "out.csv") == 2
+    assert "?[2J: no such file" in capsys.readouterr().err
+
+
 def test_an_input_is_never_written_over(tables, capsys):
     before = (tables / "truth.csv").read_bytes()
     assert replay(tables, tables / ".." / "tables" / "truth.csv") == 2

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import msgspec
 import structlog
 from msgspec import Struct
+from msgspec.structs import replace
 
 from fusiond.config import Config
 from fusiond.errors import InputError
@@ -23,11 +25,15 @@ LARGEST_OTHER = 1.5  # s: the rest are latencies
 Learned = dict[str, list[float]]
 
 
-class _File(Struct):
+class _File(Struct, forbid_unknown_fields=True):
     format: int
     device: str | None  # the IMU's serial number, where it gave one
     setup: dict[str, Any]
     learned: Learned
+    checksum: int | None = None  # the first releases wrote none
+
+    def sealed(self) -> "_File":
+        return replace(self, checksum=crc32(msgspec.json.encode(replace(self, checksum=None), order="sorted")))
 
 
 def setup_of(config: Config) -> dict[str, Any]:
@@ -63,6 +69,8 @@ class CalibrationStore:
             if isinstance(document, dict) and document.get("format", FORMAT) != FORMAT:
                 raise ValueError(f"it has format {document['format']}, and this release reads {FORMAT}")
             stored = msgspec.convert(document, _File)
+            if stored.checksum not in (None, stored.sealed().checksum):
+                raise ValueError("it is damaged: its checksum is wrong")
             if not possible(stored.learned):
                 raise ValueError("it holds an impossible value")
             if changed := [key for key, value in stored.setup.items() if self._setup.get(key, value) != value]:
@@ -88,7 +96,7 @@ class CalibrationStore:
         try:
             with write_whole(self._path) as stream:
                 stream.write(
-                    msgspec.json.format(msgspec.json.encode(_File(FORMAT, self._device, self._setup, learned)))
+                    msgspec.json.format(msgspec.json.encode(_File(FORMAT, self._device, self._setup, learned).sealed()))
                 )
         except InputError as error:
             log.warning(f"calibration: {error}")

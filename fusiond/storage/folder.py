@@ -15,6 +15,7 @@ from fusiond.progress import track
 from fusiond.storage import units
 from fusiond.storage.header import COLUMNS
 from fusiond.storage.tables import SAMPLE_OF_ROW, Row, Table
+from fusiond.text import nearest, quoted
 from fusiond_drivers.samples import Sample
 
 OTHER_NAMES = {"gnss": "gps", "mag": "magnetometer", "baro": "barometer"}
@@ -27,6 +28,7 @@ KEY_OF_FACT = {
     "gnss_baseline": "gnss.baseline", "gnss_latency": "gnss.latency", "nonholonomic": "nonholonomic",
     "camera_latency": "vslam.latency", "camera_metric": "vslam.metric",
 }  # fmt: skip
+DESCRIPTIONS = ("name", "source", "credit", "licence", "kind", "reference", "notes", "losses")  # facts that set nothing
 ROWS_KEPT = 20_000  # spread over a table: enough for medians, and for the courses of three hours
 OTHER_CLOCK_S = 1e6  # no two logs of one run start this far apart
 
@@ -50,6 +52,13 @@ def read_facts(folder: Path) -> dict[str, Any]:
     if not isinstance(facts, dict | None):
         raise InputError(f"{folder / FACTS} must hold `key: value` pairs")
     return facts or {}
+
+
+def unknown_facts(folder: Path) -> Iterator[str]:
+    for key in read_facts(folder):
+        if key not in KEY_OF_FACT and key not in DESCRIPTIONS:
+            near = nearest(key, KEY_OF_FACT) or nearest(key, DESCRIPTIONS)
+            yield f"warning: {FACTS}: the key {quoted(key)} is ignored" + (f"; did you mean {near}?" if near else "")
 
 
 def settings(folder: Path) -> dict[str, Any]:

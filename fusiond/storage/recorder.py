@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from zlib import crc32
 
 import msgspec
 import structlog
@@ -32,6 +33,11 @@ CLOSE_S = 0.5  # a stalled disk must not hold up the exit
 VIEW_PERIOD_NS = 190_000_000  # five a second are enough to look at
 
 
+def checksum(metadata: dict[str, str]) -> str:
+    """MCAP checks its chunks, and not the metadata between them."""
+    return str(crc32(msgspec.json.encode(metadata | {"checksum": ""}, order="sorted")))
+
+
 class _Part:
     """One file of a run."""
 
@@ -39,7 +45,7 @@ class _Part:
         self.stream = path.open("xb")
         self._writer = Writer(self.stream, index_types=IndexType.CHUNK | IndexType.METADATA | IndexType.MESSAGE)
         self._writer.start(library=f"fusiond {__version__}")
-        self._writer.add_metadata(METADATA, metadata)
+        self._writer.add_metadata(METADATA, metadata | {"checksum": checksum(metadata)})
         self._channels: dict[str, int] = {}
 
     def add(self, topic: str, data: bytes, monotonic_ns: int, wall_ns: int) -> None:

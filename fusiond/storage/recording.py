@@ -15,7 +15,7 @@ from fusiond import messages
 from fusiond.errors import InputError
 from fusiond.storage.calibration import Learned, possible
 from fusiond.storage.chunks import Damage, Walk
-from fusiond.storage.recorder import FORMAT, METADATA, RAW
+from fusiond.storage.recorder import FORMAT, METADATA, RAW, checksum
 from fusiond_drivers import identify
 
 TELLING_BYTES = 8192  # of a channel: enough to tell what sent them
@@ -59,6 +59,9 @@ def _topics(path: Path) -> dict[int, str]:
 def _metadata(path: Path) -> dict[str, str]:
     for record in takewhile(lambda record: not isinstance(record, Message), Walk(path)):
         if isinstance(record, Metadata) and record.name == METADATA:
+            sound = checksum(record.metadata)
+            if record.metadata.get("checksum", sound) != sound:  # the first releases wrote none
+                return {}
             if record.metadata.get("format", str(FORMAT)) != str(FORMAT):
                 raise InputError(f"{path} has format {record.metadata['format']}, and this release reads {FORMAT}")
             return record.metadata

@@ -17,6 +17,7 @@ from fusiond.progress import track
 from fusiond.storage import folder, runs
 from fusiond.storage.calibration import setup_of
 from fusiond.storage.recording import Recording
+from fusiond.text import printable
 
 
 class Source:
@@ -72,6 +73,7 @@ class Source:
             f"platform {parsed.platform}, "
             + (f"set up by {folder.FACTS}" if settings else "and every setting at its default")
         )
+        self._notes += folder.unknown_facts(self.path)
         return parsed
 
     @property
@@ -84,7 +86,7 @@ class Source:
         for note in (*self._notes, *(f"warning: {loss}" for loss in self.losses)):
             if note not in self._said:
                 self._said.add(note)
-                print("".join(each if each.isprintable() else "?" for each in note), file=sys.stderr)
+                print(printable(note), file=sys.stderr)
 
     def items(self, doing: str) -> Iterable[Item]:
         """What the loop is given. `doing` labels the progress."""

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from math import isfinite
 from operator import itemgetter
@@ -53,6 +53,24 @@ SAMPLE_OF_ROW: dict[str, Callable[[Row], Sample]] = {  # on equal times, the IMU
 }
 
 
+def _to_the_last_whole(lines: Iterator[str], head: Header) -> Iterator[str]:
+    """A cut leaves no line end, but so do some editors. A last cell that is shorter than any of late shows a cut."""
+    recent: deque[str] = deque(maxlen=20)
+    for line in lines:
+        if not line.endswith("\n") and line.strip():
+            *others, last = (
+                (each.count(head.delimiter), len(each.rpartition(head.delimiter)[2].strip()))
+                for each in (*recent, line)
+            )
+            timed = head.names[-1] == "t"  # a whole second is short, and a time that is cut is out of order
+            if others and not timed and last[0] == min(others)[0] and last < min(others):
+                head.remarks.append("warning: the file is cut inside its last number, so that row is left out")
+                return
+            head.remarks.append("its last line has no end, so the file may be cut there")
+        recent.append(line)
+        yield line
+
+
 class Table:
     """Its rows have the values in the order of COLUMNS, and in our units."""
 
@@ -69,7 +87,8 @@ class Table:
         head = header.read(self.path, lines, self._required)
         places = [head.names.index(column) if column in head.names else None for column in self._wanted]
         pick = itemgetter(*places) if None not in places else None
-        reader, last_t = csv.reader(lines, delimiter=head.delimiter, skipinitialspace=True), float("-inf")
+        reader = csv.reader(_to_the_last_whole(lines, head), delimiter=head.delimiter, skipinitialspace=True)
+        last_t = float("-inf")
         factors: list[tuple[int, float]] | None = None
         skipped: Counter[str] = Counter()
         try:
