@@ -1,5 +1,6 @@
 """Logs as their owners have them. Made-up bags run anywhere; the real logs need the reference data."""
 
+import errno
 import random
 
 import numpy as np
@@ -11,7 +12,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from drives import scenario, streets
 from fusiond.filter.rotation import from_euler, inverse, multiply
 from fusiond.storage.source import Source
-from fusiond_tools import attitudes
+from fusiond_tools import attitudes, dataset
 from fusiond_tools.cli import main
 from fusiond_tools.dataset import Dataset
 from fusiond_tools.sim import sensors
@@ -195,6 +196,19 @@ def test_the_tools_take_a_log_directly_and_never_write_over_it(tmp_path, capsys)
     assert fusionctl("calibrate", bag, "--only", "gnss") == 0
     assert fusionctl("report", bag, "--out", bag) == 2
     assert "is also an input" in capsys.readouterr().err
+
+
+def test_an_import_that_fails_leaves_no_folder(tmp_path, monkeypatch):
+    def until_the_disk_is_full(folder, name, *rest):
+        if name != "imu":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        dataset.write_table(folder, name, *rest)
+
+    bag = write_bag(tmp_path, "ros1")
+    before = set(tmp_path.iterdir())
+    monkeypatch.setattr("fusiond_tools.importing.log.write_table", until_the_disk_is_full)
+    assert fusionctl("import", bag, "--out", tmp_path / "new" / "tables") == 2
+    assert set(tmp_path.iterdir()) == before
 
 
 def test_a_file_that_is_no_log_is_refused(tmp_path, capsys):

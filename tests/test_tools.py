@@ -181,3 +181,10 @@ def test_an_endless_scenario_is_refused_before_it_is_made(tmp_path, capsys):
     (tmp_path / "s.yaml").write_text("path: [{seconds: 1000000000}]")
     assert fusionctl("sim", tmp_path / "s.yaml") == 2
     assert "shorten the path" in capsys.readouterr().err
+
+
+def test_a_scenario_too_long_for_the_memory_is_refused_before_it_is_made(tmp_path):
+    (tmp_path / "long.yaml").write_text("path: [{seconds: 40000}]")
+    command = f"ulimit -v 2000000; {sys.executable} -m fusiond_tools sim long.yaml --write out"
+    done = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, "shorten the path to" in done.stderr, (tmp_path / "out").exists()) == (2, True, False)

@@ -2,11 +2,13 @@
 
 import heapq
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
 from operator import attrgetter
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
@@ -68,10 +70,20 @@ def displaced(places: Array, north_east_down: Array) -> Array:
     return moved
 
 
-def new_folder(folder: Path) -> None:
+@contextmanager
+def new_folder(folder: Path) -> Iterator[Path]:
+    """Yields a scratch folder, whose files appear in `folder` only once all of them are written."""
     if folder.exists() and (not folder.is_dir() or files(folder)):
         raise InputError(f"{folder} already holds data; name a new folder")
-    make_folder(folder)
+    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    with TemporaryDirectory(prefix=".partial-", dir=existing) as scratch:
+        try:
+            yield Path(scratch)
+        except InputError as error:
+            raise InputError(str(error).replace(scratch, str(folder))) from error
+        make_folder(folder)
+        for file in Path(scratch).iterdir():
+            file.replace(folder / file.name)
 
 
 def write_table(folder: Path, name: str, rows: Iterable[list[float]], width: int | None = None) -> None:
@@ -117,6 +129,6 @@ class Dataset:
         return heapq.merge(*(stream(name) for name in tables.SAMPLE_OF_ROW if name in self.tables), key=attrgetter("t"))
 
     def write(self, folder: Path) -> None:
-        new_folder(folder)
-        for name in self.tables:
-            write_table(folder, name, self._rows(name))
+        with new_folder(folder) as scratch:
+            for name in self.tables:
+                write_table(scratch, name, self._rows(name))

@@ -15,6 +15,7 @@ from fusiond.cli import add_source
 from fusiond.config import Platform
 from fusiond.errors import InputError
 from fusiond.storage.source import Source
+from fusiond.text import printable
 from fusiond_tools.importing.log import Log
 
 READER_OF_START = {
@@ -74,7 +75,7 @@ def convert(path: Path, options: argparse.Namespace, folder: Path) -> None:
         *log.notes,
         *(f"warning: {each}" for each in log.losses),
     ):
-        print("".join(each if each.isprintable() else "?" for each in note), file=sys.stderr)
+        print(printable(note), file=sys.stderr)
 
 
 @contextmanager

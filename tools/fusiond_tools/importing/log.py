@@ -95,7 +95,10 @@ class Log:
             raise InputError(
                 f"{source}: this {self.kind} has the IMU at {rate:.0f} Hz, too slow to follow. {self.mend}"
             )
-        new_folder(folder)
+        with new_folder(folder) as scratch:
+            self._write_files(source, scratch, rows, t)
+
+    def _write_files(self, source: Path, folder: Path, rows: dict[str, np.ndarray], t: Array) -> None:
         for name, columns in self.tables.items():
             times = columns[0][rows[name]]
             if name == "gnss" and not np.any(columns[-1] > 1):  # plain fixes need no quality

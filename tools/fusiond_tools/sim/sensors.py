@@ -1,8 +1,12 @@
 """What each sensor reports along a scenario's motion, as tables."""
 
+import os
+import resource
+
 import numpy as np
 from numpy.random import Generator
 
+from fusiond.errors import InputError
 from fusiond.filter import earth
 from fusiond.filter.rotation import Array, normalised
 from fusiond.storage.header import COLUMNS
@@ -16,6 +20,7 @@ from fusiond_tools.sim.scenario import LINK_FAULTS, ZERO, Scenario
 GYRO_VIBRATION_M = 30.0  # m/s^2 of vibration for each rad/s
 WEATHER_M = 25.0  # how far pressure altitude is from the true one
 HDOP_METRES, SATELLITES = 1.5, 9
+BYTES_A_SAMPLE = 900  # of the IMU, at the peak
 FIELD_PERIOD_S = 300.0
 
 
@@ -118,7 +123,20 @@ def _wheel(scenario: Scenario, motion: Motion, rng: Generator) -> Array:
     )
 
 
+def _check_memory(scenario: Scenario) -> None:
+    """The whole run is made at once. Better to say so now than to be ended by the kernel after minutes."""
+    room = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    room, a_second = min(room, limit) if limit > 0 else room, BYTES_A_SAMPLE * scenario.imu.rate
+    if (needed := scenario.duration * a_second) > room:
+        raise InputError(
+            f"{scenario.duration:g} s at {scenario.imu.rate:g} Hz need about {needed / 1e9:.1f} GB of memory, and there are "
+            f"{room / 1e9:.1f}; shorten the path to {room / a_second / 2:.0f} s, or lower imu.rate"
+        )
+
+
 def generate(scenario: Scenario, motion: Motion | None = None) -> Dataset:
+    _check_memory(scenario)
     motion = motion or simulate(scenario)
     truth = np.column_stack((motion.t, motion.place, motion.attitude))
     truth[:, 2] = (truth[:, 2] + 180) % 360 - 180
