@@ -104,6 +104,13 @@ def test_only_corrections_open_the_network_and_their_password_is_kept_from_other
     assert "s3cret" not in said + (root / plan.CONFIG).read_text()
 
 
+def test_a_folders_name_stays_text_in_the_unit(root):
+    install(root, PROBED.replace("/home/pilot/recordings", """'/srv/100%h "a"'"""))
+    assert 'ReadWritePaths="-/srv/100%%h \\"a\\""\n' in (root / plan.DROP_IN).read_text()
+    with pytest.raises(InputError, match="line break"):
+        install(root, PROBED.replace("/home/pilot/recordings", '"/srv/a\\nExecStartPre=/bin/true"'), force=True)
+
+
 def test_a_bridge_gets_a_unit_that_may_reach_its_target_alone(root):
     said = install(root, bridges=["--mavlink udpout:192.0.2.7:14550", "--nmea /dev/ttyAMA0,9600"])
     mavlink, nmea = ((root / plan.BRIDGE_DROP_IN.format(kind)).read_text() for kind in ("mavlink", "nmea"))

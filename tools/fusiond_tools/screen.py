@@ -9,10 +9,11 @@ from rich.text import Text
 
 from fusiond.filter.rotation import to_euler
 from fusiond.messages import Event, Health, State
+from fusiond.text import printable
 
 
 def _plain(text: str, style: str = "") -> Text:
-    return Text("".join(character if character.isprintable() else "?" for character in text), style)
+    return Text(printable(text), style)
 
 
 def _numbers(values: tuple[float, ...] | None, decimals: int) -> str:

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 from fusiond.errors import InputError
+from fusiond.text import printable
 from fusiond_tools.service.plan import Plan
 
 
@@ -38,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
     steps = list(
         Plan().undo() if options.undo else Plan().install(config, options.force, options.bridge, options.ros_setup)
     )
-    print("It will:", *(f"  {step.words}" for step in steps), sep="\n", flush=True)
+    print("It will:", *(f"  {printable(step.words)}" for step in steps), sep="\n", flush=True)
     if options.dry_run:
         return 0
     if sys.stdin.isatty() and not options.yes:

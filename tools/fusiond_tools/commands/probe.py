@@ -15,6 +15,7 @@ from fusiond import config
 from fusiond.errors import InputError
 from fusiond.files import write_whole
 from fusiond.progress import track
+from fusiond.text import printable
 from fusiond_drivers.gnss import session as receiver
 from fusiond_drivers.gnss.decoder import GnssDecoder
 from fusiond_drivers.identify import FEWEST_FRAMES, Kind
@@ -116,7 +117,10 @@ def run(options: argparse.Namespace) -> int:
     with ThreadPool(len(ports)) as pool:  # its threads, unlike an executor's, do not outlast a Ctrl-C
         results = [job.get() for job in track([pool.apply_async(examine, (port,)) for port in ports], "listening")]
     for found in results:
-        print(f"{found.port}: {found.description}" + (" (a second one: not used)" if found.kind in settings else ""))
+        print(
+            printable(f"{found.port}: {found.description}")
+            + (" (a second one: not used)" if found.kind in settings else "")
+        )
         if found.kind and found.kind not in settings:
             fast = {"baud": max(found.baud, commands.BAUDS[0])}
             settings[found.kind] = {"port": found.port} | (

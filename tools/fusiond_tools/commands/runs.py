@@ -3,6 +3,7 @@ from pathlib import Path
 
 from fusiond.errors import InputError
 from fusiond.storage.runs import runs_in
+from fusiond.text import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,5 +20,5 @@ def run(options: argparse.Namespace) -> int:
     for each in runs:
         size = sum(part.stat().st_size for part in each.parts) / 1e6
         remark = "  no IMU samples" if each.is_empty() else ""
-        print(f"{each.name:<{width}}  {each.started or '':<23}  {len(each.parts):5}  {size:9.1f}{remark}")
+        print(printable(f"{each.name:<{width}}  {each.started or '':<23}  {len(each.parts):5}  {size:9.1f}{remark}"))
     return 0

@@ -6,6 +6,7 @@ from contextlib import suppress
 import msgspec
 
 from fusiond.messages import TOPICS, Event, Health, State
+from fusiond.text import printable
 from fusiond_tools.options import add_subscription, positive, stop_on_sigterm, subscribe
 
 FLAGS = ("attitude", "heading", "velocity", "position", "global")
@@ -45,10 +46,10 @@ def _check(options: argparse.Namespace) -> int:
             if isinstance(message := messages.receive(left), State | Health):
                 valid = msgspec.to_builtins(message.valid)
                 if not (missing := [flag for flag in options.require if not valid[flag]]):
-                    print(f"valid: {message.mode}")
+                    print(printable(f"valid: {message.mode}"))
                     return 0
                 problem = f"not valid: {', '.join(missing)} (mode {message.mode})"
-    print(problem, file=sys.stderr)
+    print(printable(problem), file=sys.stderr)
     return 1
 
 

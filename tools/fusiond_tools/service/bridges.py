@@ -10,6 +10,7 @@ from fusiond.errors import InputError
 from fusiond_tools.bridges import links
 from fusiond_tools.commands import bridge
 from fusiond_tools.service import ports
+from fusiond_tools.service.quoting import unit_word
 from fusiond_tools.service.settings import is_hidden, network_allowance
 
 KINDS = ("mavlink", "nmea", "ros2")
@@ -48,11 +49,11 @@ def drop_in(flags: str, config: Config, ros_setup: Path | None) -> tuple[str, st
                     f"--{name}-topic: set {'vslam' if name == 'pose' else name}.endpoint, or the daemon will not listen"
                 )
             known.append(f"--{name}-endpoint={endpoint}")
-    lines = [f'Environment="FLAGS={" ".join(known + given).replace("%", "%%")}"']
+    lines = ["Environment=" + unit_word("--bridge", f"FLAGS={' '.join(known + given)}")]
     if kind != "ros2":
         lines += _allowances(kind, getattr(options, kind))
     elif ros_setup and not is_hidden(ros_setup):
-        lines += [f'Environment="SETUP={ros_setup}"', "IPAddressAllow=any"]
+        lines += ["Environment=" + unit_word("--ros-setup", f"SETUP={ros_setup}"), "IPAddressAllow=any"]
     else:
         raise InputError("--bridge=--ros2 needs --ros-setup, such as /opt/ros/jazzy/setup.sh, outside any home folder")
     return kind, "\n".join(["[Service]", *lines, ""])

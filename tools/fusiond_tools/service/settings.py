@@ -15,6 +15,7 @@ from fusiond.files import read_text
 from fusiond.publisher import is_local
 from fusiond_drivers.gnss.caster import Caster, without_password
 from fusiond_tools.service import ports
+from fusiond_tools.service.quoting import unit_word
 
 STATE = Path("/var/lib/fusiond")
 SECRET_KEY = Path("/etc/fusiond/server.key_secret")
@@ -80,7 +81,7 @@ def _place_files(settings: config.Config, document: dict[str, Any], adapted: Ada
         elif not path.is_relative_to(STATE):
             folder = path if key == "directory" else path.parent
             adapted.folders.append(folder)
-            adapted.allowances.append(f'ReadWritePaths="-{folder}"')
+            adapted.allowances.append(f"ReadWritePaths={unit_word(key, f'-{folder}')}")
     if settings.publish.secret_key_file and Path(settings.publish.secret_key_file) != SECRET_KEY:
         adapted.copies[SECRET_KEY] = Path(settings.publish.secret_key_file)
         document["publish"]["secret_key_file"] = str(SECRET_KEY)
