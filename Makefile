@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest test-system test-slam test-peers bench faults recovery fuzz soak memory
+.PHONY: demo test test-oldest test-system test-arm test-slam test-peers bench faults recovery fuzz soak memory
 
 demo: $(VENV)/.tools
 	mkdir -p out
@@ -24,6 +24,10 @@ test-oldest:
 # Needs root, qemu-system-x86, mmdebstrap and e2fsprogs. Run it whenever a unit or `fusionctl install` changes.
 test-system: $(VENV)/.test
 	$(BIN)/pytest -m system -s -x tests/system
+
+# Needs qemu-user-static, and apt with Debian's archive.
+test-arm: $(VENV)/.test
+	$(BIN)/pytest -m arm -s tests/test_arm.py
 
 # Against other people's programs. Needs chromium and RTKLIB's str2str on the PATH.
 test-peers: $(VENV)/.peers
