@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from argparse import Namespace
 from binascii import crc_hqx
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ from pathlib import Path
 import atheris
 import zstandard
 
-with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "pynmea2", "mcap"]):
+with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "fusiond_tools", "pynmea2", "mcap", "pyulog"]):
     from mcap.data_stream import RecordBuilder
     from mcap.records import Chunk
     from mcap.stream_reader import StreamReader
@@ -26,12 +27,16 @@ with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "pynmea2"
     from fusiond.storage.calibration import CalibrationStore
     from fusiond.storage.folder import Folder
     from fusiond.storage.source import Source
-    from fusiond_drivers.gnss import ubx
+    from fusiond_drivers.gnss import ntrip, rtcm, ubx
+    from fusiond_drivers.gnss.caster import Caster, without_password
     from fusiond_drivers.gnss.decoder import GnssDecoder
     from fusiond_drivers.samples import ImuSample, Sample
     from fusiond_drivers.sentence import checksum
     from fusiond_drivers.streams import StreamDecoder
     from fusiond_drivers.vectornav.decoder import VectorNavDecoder
+    from fusiond_tools.importing import dataflash, formats, ulog  # noqa: F401  (so that they are instrumented)
+    from fusiond_tools.orbslam import checks, trajectory
+    from fusiond_tools.sim.scenario import BUILT_IN, load_scenario
 
 SECONDS = int(os.environ.get("FUZZ_SECONDS", 600))
 LONGEST_INPUT = 8000  # bytes: room for a recording's settings and its first chunk
@@ -115,6 +120,48 @@ def calibration(data: bytes, folder: Path) -> None:
         aside.unlink()
 
 
+def corrections(data: bytes, _: Path) -> None:
+    """What a caster sends: its answer, and the frames in it. Only frames that were sent may come out."""
+    answer, framer, cut = ntrip.Answer("BASE"), rtcm.Framer(), len(data) // 3
+    with suppress(ntrip.Refused):
+        for piece in (data[:cut], data[cut:]):
+            list(framer.feed(answer.feed(piece)))
+    assert all(frame in data for frame in rtcm.Framer().feed(data))
+
+
+def caster(data: bytes, _: Path) -> None:
+    try:
+        given = Caster.parse(url := data.decode())
+    except ValueError:
+        return
+    kept = Caster.parse(without_password(url))
+    assert (kept.user, kept.host, kept.password) == (given.user, given.host, None)
+
+
+def slam_files(data: bytes, folder: Path) -> None:
+    (path := folder / "f").write_bytes(data)
+    for engine in ("orbslam2", "orbslam3"):
+        with suppress(InputError):
+            checks.check_settings(path, engine)
+    with suppress(InputError):
+        checks.check_vocabulary(path)
+    with suppress(InputError):
+        trajectory.read(path, 10)
+
+
+def scenario(data: bytes, folder: Path) -> None:
+    (folder / "s.yaml").write_bytes(data)
+    with suppress(InputError):
+        load_scenario(folder / "s.yaml")
+
+
+def log(data: bytes, folder: Path) -> None:
+    (folder / "log").write_bytes(data)
+    options = Namespace(platform=None, **dict.fromkeys(formats.CHOSEN))
+    with suppress(InputError), redirect_stderr(StringIO()), tempfile.TemporaryDirectory() as out:
+        formats.convert(folder / "log", options, Path(out))
+
+
 def first_chunk() -> bytes:
     with (STORED / "recording-1.mcap").open("rb") as stream:
         chunk = next(each for each in StreamReader(stream, emit_chunks=True).records if isinstance(each, Chunk))
@@ -132,6 +179,19 @@ PARSERS: dict[str, tuple[Callable[[bytes, Path], None], list[bytes]]] = {
     "messages": (messages, [b'pose {"t":1,"sent":1.1,"tracking":true,"map":2,"position":[1,2,3],"attitude":[1,0,0,0]}\nwheel {"t":1,"speed":2}']),
     "table": (table, [b"t,gx,gy,gz,ax,ay,az,lat,lon,sats\n0,0,0,0,0,0,-9.8,47,8,9\n0.01,1,0,0,0,0,-9.8,47,8,\n"]),
     "recording": (recording, [STORED_BYTES[:LONGEST_INPUT], first_chunk()[:LONGEST_INPUT]]),
+    "corrections": (corrections, [b"ICY 200 OK\r\n\xd3\0\0\x47\xea\x4b", b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3;x\r\n\xd3\0\0\r\n"]),
+    "caster": (caster, [b"ntrips://bob@example.org:a:b@c@[::1]:2101/BASE", b"tcp://host:1"]),
+    "slam_files": (slam_files, [
+        b"0 1 2 3 0 0 0 1\n", b"1 0 0 1 0 1 0 2 0 0 1 3\n", b"2 1 0 0\n" + (b"0 1" + b" 7" * 32 + b" 0.5\n") * 2,
+        b'%YAML:1.0\nFile.version: "1.0"\nCamera.type: "PinHole"\nCamera.fx: 450.0\nCamera1.fx: 450.0\nCamera.width: 640\n',
+    ]),
+    "scenario": (scenario, [path.read_bytes() for path in BUILT_IN.glob("*.yaml")]),
+    "log": (log, [
+        b"ULog\x01\x12\x35\x01" + bytes(8) + b"\x20\0Fsensor_combined:uint64_t timestamp;", b"#ROSBAG V2.0\n",
+        b"\xa3\x95\x80\x81\x23IMU\0" + b"Qffffff".ljust(16, b"\0") + b"TimeUS,GyrX,GyrY,GyrZ,AccX,AccY,AccZ".ljust(64, b"\0") + b"\xa3\x95\x81" + bytes(32),
+        b"FMT, 129, 35, IMU, Qffffff, TimeUS,GyrX,GyrY,GyrZ,AccX,AccY,AccZ\n"
+        + b"".join(b"IMU, %d, 0, 0, 0, 0, 0, -9.8\n" % (20000 * k) for k in range(1, 110)),
+    ]),
     "calibration": (calibration, [(STORED / "calibration-1.json").read_bytes()]),
     "configuration": (configuration, [(Path(__file__).parents[1] / "config" / "rover.yaml").read_bytes(), b"date: 2026-01-01\ngate: 0.99\nmag: {soft_iron: [[1,0,0],[0,1,0],[0,0,1]]}"]),
 }  # fmt: skip
