@@ -26,7 +26,7 @@ SLOW_PERIOD_S = 1.0  # between looks at what takes many seconds to show
 class Odometry(NamedTuple):
     """The vehicle's velocity by one sensor alone, for the monitors that go without GNSS."""
 
-    name: str  # as a doubt has it
+    faults: tuple[FaultMode, ...]  # any of which spoils it. The first names it.
     t: float
     velocity: Triple  # body axes, in the sensor's own unit
     source: tuple[Block, int]  # the state that calibrates it, and how often that has started afresh
@@ -43,6 +43,7 @@ class Scene:
     fix_at: float = -inf  # when a usable fix was last heard
     fix: Fix | None = None  # the newest that is not in doubt
     moving_at: float = -inf  # when a sensor last saw the vehicle move
+    speed_at: float = -inf  # when Doppler or a wheel last measured its speed
     odometry: Odometry | None = None
     wheel_speed: float = 0.0
     least_heading_sigma: float = 0.0  # rad: what geometry allows, whatever the covariance has come to believe

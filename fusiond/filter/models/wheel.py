@@ -96,13 +96,16 @@ class Wheel(Model):
         observation = wheel_speed(state, speed, self._lever_arm, SPEED_SIGMA**2 * monitor.noise[0] + slip**2, axes)
         # At rest even a dead or miswired wheel agrees, which shows nothing.
         yield Update(monitor, observation, held=not scene.wheel_speed)
+        scene.speed_at = max(scene.speed_at, monitor.status.fused_at)
         if self._nonholonomic and not monitor.excluded:
             along = vehicle_axes(state, axes)[0] * speed - cross(state.mean_rate, self._lever_arm)
             source, metres = (
                 (Block.WHEEL_SCALE, round(1e3 * self.gain.value)),
                 1 / (1 + state.scalar(Block.WHEEL_SCALE)),
             )
-            scene.odometry = Odometry("the wheel", state.t, triple(along), source, metres, WANDER, 0.0)
+            scene.odometry = Odometry(
+                (FaultMode.WHEEL, FaultMode.SIDE_SLIP), state.t, triple(along), source, metres, WANDER, 0.0
+            )
         if scene.wheel_speed and scene.under_gnss:
             if monitor.accepted:
                 self.gain.agreed(dt)

@@ -39,6 +39,7 @@ from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
 from fusiond.filter.models.model import THINNED_S, Model, Odometry, Scene
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import IDENTITY, ZERO, Array, cross, inverse, multiply, norm, rotate, skew, triple
+from fusiond.filter.status import RECENT_S
 from fusiond_drivers.samples import PoseSample, Triple
 
 POSITION_JITTER_M = 0.01
@@ -311,7 +312,8 @@ class Vision(Model):
 
     def _fuse_position(self, scene: Scene, pose: PoseSample, last: PoseSample) -> Steps:
         core, state = scene.core, scene.core.state
-        only = _without_scale(core.layout) if self._metric or pose.metric else None
+        inertial = state.t - scene.speed_at > RECENT_S  # the speed that it is set against
+        only = _without_scale(core.layout) if inertial and (self._metric or pose.metric) else None
         yield Update(self.position, self._observe_position(state, pose), only=only)
         if not self.position.accepted:
             self._refusals += 1
@@ -327,11 +329,17 @@ class Vision(Model):
         self._earlier_scale, self._run_away = max(self._earlier_scale, scale), False
         if scale * self._speeds[-1] > SLOWEST_SPEED:
             scene.moving_at = pose.t
-        if not (scene.odometry and scene.odometry.name != "vision" and state.t - scene.odometry.t < 1):
+        if not (scene.odometry and scene.odometry.faults != self.position.faults and state.t - scene.odometry.t < 1):
             moved = rotate(state.map_to_ned, triple(np.subtract(pose.position, last.position) / (pose.t - last.t)))
             seen = triple(np.dot(moved, state.body_to_ned) - np.divide(cross(state.mean_rate, self._lever_arm), scale))
             scene.odometry = Odometry(
-                "vision", state.t, seen, (Block.MAP_LOG_SCALE, self._epoch), scale, POSITION_DRIFT**2, SCALE_DRIFT**2
+                self.position.faults,
+                state.t,
+                seen,
+                (Block.MAP_LOG_SCALE, self._epoch),
+                scale,
+                POSITION_DRIFT**2,
+                SCALE_DRIFT**2,
             )
         # The same map, described from the point where the camera now is.
         camera = camera_in_ned(state, self._lever_arm, self._lag)

@@ -86,6 +86,7 @@ class Receiver(Model):
         self._heights_at = -inf  # when a fix's height and climb were last taken
         self._changed_at = -inf  # from one kind of solution to another
         self._last: GnssFix | None = None
+        self._below = 0.0  # m: that fix, under the estimate
 
     @property
     def sigmas(self) -> Sigmas:
@@ -149,6 +150,7 @@ class Receiver(Model):
         if self.course(max(SPANS_S[2], 2 * min(dt, SPANS_S[3]))):  # it takes three fixes to tell travel from a step
             scene.moving_at = fix.t
         yield from self._fuse(core, fix, place, lag)
+        scene.speed_at = max(scene.speed_at, self.velocity.status.fused_at)
         if not self.position.excluded:
             jitter = sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2)
             slow = hypot(self.sigmas.horizontal, *self._config.lever_arm[:2])
@@ -170,8 +172,8 @@ class Receiver(Model):
         yield Lock(None if shows_latency(core, fix) else locked)
         # A float's bias along the track would pass for a latency.
         only_of_place = without_latency(core.layout) if self.sigmas.horizontal > self._error.stated.horizontal else None
-        if heights := not 0 <= t - self._heights_at < THINNED_S:  # the vertical errors last the longest
-            self._heights_at = t
+        if heights := not 0 <= fix.t - self._heights_at < THINNED_S:  # the vertical errors last the longest
+            self._heights_at = fix.t
         # Places this good give the velocity better than Doppler does, which reflections spoil first.
         exact = self.position.status.in_use(t) and self.sigmas.horizontal < VELOCITY_SIGMA / 2
         if (measured := gnss.fix_velocity(fix)) and (faulty or not exact):
@@ -185,9 +187,11 @@ class Receiver(Model):
             if heights and fix.vd is not None and not faulty:
                 yield Update(self.climb, observation, VERTICAL)
         # A false velocity carries the position away, however well that agrees at first.
+        observation = self._observe(core, place, lag)
+        self._below = float(observation.residual[2]) * gnss.has_height(fix)
         yield Update(
             self.position,
-            self._observe(core, place, lag),
+            observation,
             HORIZONTAL,
             only_of_place,
             held=self.velocity.excluded and self.velocity.heard(t),
@@ -266,6 +270,8 @@ class Receiver(Model):
             step = place.miss[0] + north, place.miss[1] + east, 0.0
             yield self._error.forget(HORIZONTAL)
             yield Shift(step, (norm(step), norm(step), 0.0))
+            if LARGEST_SIGMAS * self.sigmas.vertical < abs(self._below) < VERTICAL_RATIO * norm(step):  # one event
+                yield Shift((0.0, 0.0, self._below), (0.0, 0.0, abs(self._below)))
             yield from scene.inflation.in_speed(core, slip)
 
     def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
