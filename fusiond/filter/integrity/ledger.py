@@ -35,7 +35,8 @@ class Ledger:
 
     def upheld(self) -> None:
         """A reset to what it excludes has been tried, and did worse. No later reset gets these costs back."""
-        self.paid, self.exclusions = self.total, dict.fromkeys(self.exclusions, 0.0)
+        if self.established:  # a young estimate may itself have come from false fixes
+            self.paid, self.exclusions = self.total, dict.fromkeys(self.exclusions, 0.0)
 
     def overruled(self, nis: float, by_fixes: bool) -> None:
         """The estimate was wrong by this many sigmas, squared."""

@@ -191,9 +191,8 @@ class Navigator:
                 for monitor in excluded:
                     monitor.readmit()
             elif fault is FaultMode.GNSS and self.gnss.position.stepped_back():
-                self.exclusions[fault] = min(
-                    self.exclusions[fault], FAULT_COST
-                )  # a step that is undone was a fault, however long it lasted
+                # A step that is undone was a fault, however long it lasted.
+                self.exclusions[fault] = min(self.exclusions[fault], FAULT_COST)
             elif any(monitor.heard(t) for monitor in excluded):
                 axes = {FaultMode.GNSS: slice(2), FaultMode.HEIGHT: slice(2, 3)}.get(fault)
                 vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
@@ -227,10 +226,12 @@ class Navigator:
         model = next(
             model for model in self.models if any(monitor.faults[0] is fault for monitor in model.monitors.values())
         )
-        lasting = self.gnss.position.failing_for(self.core.state.t) > LONGEST_COAST_S
+        t, doppler = self.core.state.t, self.gnss.velocity
+        lasting = self.gnss.position.failing_for(t) > LONGEST_COAST_S
         lost = self.gnss.runs_away(self.core) and (lasting or not self.ledger.established)
         lost |= fault is FaultMode.DOPPLER and FaultMode.SIDE_SLIP in self.exclusions  # two witnesses against the IMU
-        searching = self.core.north is North.ALIGNING  # so the course that it all came from may have been false
+        # The course that a search came from may have been false, unless Doppler still bears it out.
+        searching = self.core.north is North.ALIGNING and (doppler.disputes(t) or not doppler.heard(t))
         nis = model.surprise(self.scene, fault)
         if nis is None:
             return False

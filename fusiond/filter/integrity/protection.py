@@ -114,6 +114,7 @@ def certainty(core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, 
     elif core.phase is Phase.ATTITUDE:
         north = east = down = core.parked_sigma
     sigmas = [north, east, down, vn, ve, vd, roll, pitch, yaw]
+    upright = max(roll, pitch) < VALID_TILT  # with down in doubt, as in a crash, so is all that the IMU adds
     shared = core.covariance.item(0, 1) * core.navigating
     major = sqrt((north**2 + east**2) / 2 + hypot((north**2 - east**2) / 2, shared))
     mixtures = [[(1.0, 0.0, sigma)] for sigma in (major, down, yaw)]
@@ -135,15 +136,14 @@ def certainty(core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, 
         parked = (north, east, down) if core.parked_sigma else None
         protection = Protection(None, None, min(heading, pi))
         return Certainty(parked, None, (roll, pitch, yaw), protection, Valid(level, oriented), source)
-    # With down in doubt, as in a crash, so is all that the IMU adds.
-    placed = level and core.navigating and horizontal < limits.horizontal
+    placed = upright and core.navigating and horizontal < limits.horizontal
     valid = Valid(
         level,
         oriented,
         level and hypot(vn, ve) < VALID_VELOCITY,
         placed,
         placed and core.plane is not None,
-        level and vertical < limits.vertical,
+        upright and vertical < limits.vertical,
     )
     return Certainty(
         (north, east, down),
