@@ -53,6 +53,7 @@ class Barometer(Model):
         self.wander = 0.0  # m^2: all that its bias has gained
         self.epoch = 0  # how often its bias has been found afresh
         self._steady_miss = self._steady_since = 0.0
+        self._altitude = self._jumps = 0.0  # m: the last sample's, and how far it has jumped since one was accepted
 
     def observe(self, scene: Scene, sample: BaroSample) -> Steps:
         core, monitor = scene.core, self._monitor
@@ -72,11 +73,17 @@ class Barometer(Model):
             yield Inflate(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
             self.wander += (walk**2 + WEATHER_WALK**2) * (sample.t - self._last_t)
             yield Update(monitor, height(core.state, sample.pressure, SIGMA**2 * monitor.noise[0]))
-        self._last_t = sample.t
+            jump = (
+                pressure_altitude(sample.pressure)
+                - self._altitude
+                + core.state.motion[1][2] * (sample.t - self._last_t)
+            )
+            self._jumps = 0.0 if monitor.accepted else self._jumps + jump * (abs(jump) > LARGEST_SIGMAS * SIGMA)
+        self._last_t, self._altitude = sample.t, pressure_altitude(sample.pressure)
 
     def offset(self, state: State) -> float:
-        """Its bias, and what it has parted from the estimate while refused. A first step, which the IMU refutes, is left out."""
-        parted = 0.0 if self._monitor.failing_since is None else self._monitor.miss[0] - self._monitor.first_miss[0]
+        """Its bias, and its miss while it is refused. Jumps of its own, which no vehicle makes, are left out."""
+        parted = 0.0 if self._monitor.failing_since is None else self._monitor.miss[0] - self._jumps
         return state.scalar(Block.BARO_BIAS) + parted
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
