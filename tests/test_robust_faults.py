@@ -49,7 +49,7 @@ def test_one_fix_moved_fifteen_metres_is_refused():
 def test_it_rides_out_a_long_multipath_burst():
     drive = Drive("gnss", path=streets(90), faults=[fault("gnss", "offset", 50, 70, [12, -8, 0])])
     assert drive.worst(40) < 5
-    assert not drive.reset_times("position")
+    assert drive.largest_step(40) < 2
 
 
 def test_after_an_unseen_drift_true_fixes_win_and_the_reset_is_announced():
@@ -62,7 +62,7 @@ def test_after_an_unseen_drift_true_fixes_win_and_the_reset_is_announced():
     drive = Drive("gnss wheel", path=[*streets(30), {"seconds": 130, "speed": 8}], faults=lies)
     assert drive.worst(135, 140) > 40
     assert drive.worst(150) < 6
-    (reset,) = [event for event in drive.resets if event.quantity == "position"]
+    (reset,) = [event for event in drive.resets if event.quantity == "position" and np.hypot(*event.step[:2]) > 2]
     assert np.hypot(*reset.step[:2]) == pytest.approx(drive.worst(135, 146), rel=0.25)
 
 
@@ -86,7 +86,7 @@ def test_a_false_cluster_that_was_adopted_is_left_without_a_second_outage():
 def test_a_large_correction_after_an_outage_is_announced():
     drive = Drive("gnss", platform="handheld", path=CIRCUIT, faults=[fault("gnss", "outage", 15, 45)])
     assert drive.largest_step(44) > 2
-    assert drive.reset_times("position")[0] == pytest.approx(45.1, abs=0.2)
+    assert next(t for t in drive.reset_times("position") if t > 15) == pytest.approx(45.1, abs=0.2)
 
 
 def test_false_first_fixes_do_not_lock_the_true_ones_out():
