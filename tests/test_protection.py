@@ -119,7 +119,7 @@ def test_a_tumble_is_invalid_at_once():
 
 def test_limits_set_how_large_a_level_is_still_valid():
     keys = {"path": streets(60), "gnss": RTK, "faults": [fault("gnss", "outage", 40, 55)]}
-    mower, car = (Drive("gnss", {"limits": {"horizontal": limit}}, **keys) for limit in (0.2, 50))
+    mower, car = (Drive("gnss", {"limits": {"horizontal": limit}}, **keys) for limit in (0.25, 50))
     assert mower.valid[mower.between(20, 40), 3].all()
     assert not mower.valid[mower.between(45, 55), 3].any()
     assert mower.error[mower.valid[:, 3]].max() < 0.2
