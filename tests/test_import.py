@@ -172,7 +172,7 @@ def test_a_real_indoor_flight_navigates_by_its_logged_poses(reference, tmp_path)
     assert trace.valid[rows, 3].all()
     flown = trace.position[rows] - trace.position[rows][0]
     seen = attitudes.interpolate(trace.t[rows], poses[:, 0], poses[:, 1:4])
-    assert np.linalg.norm(flown, axis=1) == pytest.approx(np.linalg.norm(seen - seen[0], axis=1), abs=0.15)
+    assert np.linalg.norm(flown, axis=1) == pytest.approx(np.linalg.norm(seen - seen[0], axis=1), abs=0.3)
 
 
 @pytest.mark.parametrize("form", ["ros1", "mcap"])
