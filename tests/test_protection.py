@@ -8,6 +8,7 @@ from fusiond import config
 from fusiond.errors import InputError
 from fusiond.loop import FilterLoop, Hurry
 from fusiond.messages import State
+from fusiond_tools.trace import Trace
 
 RTK = {"kind": "f9p", "sigma": 0.015, "noise": 0.005}
 LANES = [{"seconds": 5}, *[{"seconds": 25, "speed": 0.4}, {"seconds": 8, "speed": 0.3, "turn_rate": 0.39}] * 3]
@@ -182,13 +183,26 @@ def test_six_headings_keep_up_with_a_fast_receiver():
     assert drive.loop.estimator.core.state.t - min(each.estimate.t for each in others) < 0.3
 
 
-def test_short_of_processor_it_gives_up_a_search_and_claims_no_heading_until_the_next():
-    drive, states = Drive("gnss", platform="uav", path=[{"seconds": 10, "speed": 5}, *FLIGHT[1:9]]), []
-    loop = FilterLoop(drive.loop.config, lambda message: isinstance(message, State) and states.append(message))
-    for item in sorted([*drive.dataset.samples(), Hurry(5, True), Hurry(7, False)], key=lambda item: item.t):
-        loop.push(item)
-        assert not (5.2 < item.t < 34 and (loop.valid.heading or len(loop.estimator.bank.others) > 3))
-    assert states[-1].valid.heading
+def hurried(drive, start, end):
+    return Trace(
+        sorted([*drive.dataset.samples(), Hurry(start, True), Hurry(end, False)], key=lambda item: item.t),
+        lambda publish: FilterLoop(drive.loop.config, publish),
+    )
+
+
+def test_a_second_short_of_processor_costs_no_hypothesis():
+    drive = Drive("gnss", path=streets(60), faults=[fault("gnss", "offset", 10, size=[30, 0, 0])])
+    trace = hurried(drive, 12, 13)
+    rows = trace.between(15)
+    assert drive.protection[rows, 0].max() > 30
+    assert trace.protection[rows, 0] == pytest.approx(drive.protection[rows, 0], rel=0.1)
+
+
+def test_long_short_of_processor_it_gives_up_a_search_and_claims_no_heading_until_the_next():
+    drive = Drive("gnss", platform="uav", path=[{"seconds": 10, "speed": 5}, *FLIGHT[1:], *FLIGHT[1:3]])
+    trace = hurried(drive, 5, 30)
+    assert not trace.valid[trace.between(5, 50), 1].any()
+    assert trace.valid[-1, 1]
 
 
 def test_a_parked_vehicle_does_not_follow_float_solutions_away_from_its_fixed_place():
