@@ -14,7 +14,6 @@ from math import atan2, hypot, sqrt
 import numpy as np
 
 from fusiond.filter import rotation
-from fusiond.filter.integrity.bias_test import WINDOWS_S
 from fusiond.filter.integrity.navigator import Navigator
 from fusiond.filter.integrity.protection import Rival
 from fusiond.filter.integrity.sub_solution import Axis, sub_solution
@@ -29,7 +28,6 @@ from fusiond.filter.rotation import Array
 STAGGER_S = 15.0  # between monitors: a fault spoils those that start after it, so one starts at most this long before
 MONITORS = 6  # the oldest has then run for a minute and a half, after which a MEMS gyro says little
 DRIFT_SPEED = 0.5  # m/s: the sigma of a slow fault's size. A faster one shows in the innovations.
-SUDDEN_S = WINDOWS_S[-1]  # within which a sensor's own test shows its fault
 WARMING = 1e-4  # rad/s^2: the sigma of a cheap gyro's drift as it warms, which must raise no alarm
 
 
@@ -45,7 +43,6 @@ class _Monitor:
     turn: float = 0.0  # rad: its heading less the main filter's
     age: float = 0.0  # s for which it has gone its own way
     distance: float = 0.0
-    alarm_s: float = 0.0  # for which it has mattered
 
     def reckon(self, sensed: complex, unlearned: float, corrected: float, gyro_noise: float, dt: float) -> None:
         """`unlearned` is the bias about the vertical that the main filter has found since this one's start."""
@@ -106,23 +103,20 @@ class Separation:
         core, odometry, barometer = navigator.core, navigator.scene.odometry, navigator.model(Barometer)
         state, t, offset = core.state, core.state.t, barometer.offset(core.state)
         knocked_at = max(navigator.model(ImuBiases).assumed.values(), default=0.0)
-        sound = navigator.exclusions.keys().isdisjoint
-        odometry = odometry if odometry and odometry.t > (self._t + t) / 2 and sound(odometry.faults) else None
-        # A separation that came only just before its own sensor failed a test was that sensor's fault.
-        self._monitors = [
-            each
-            for each in self._monitors
-            if t - each.started_at < MONITORS * STAGGER_S and (sound(each.odometry.faults) or each.alarm_s > SUDDEN_S)
-        ]
+        odometry = odometry if odometry and odometry.t > (self._t + t) / 2 else None
+        self._monitors = [each for each in self._monitors if t - each.started_at < MONITORS * STAGGER_S]
+        if odometry and not navigator.exclusions.keys().isdisjoint(odometry.faults):
+            parting = abs(self._sensed * odometry.metres - self._moved) / (t - self._t)
+            if parting > 2 * DRIFT_SPEED:  # no slow fault, so the bank has judged it, and it has spoiled its monitors
+                self._monitors = [each for each in self._monitors if each.odometry.faults != odometry.faults]
+                odometry = None
         for monitor in self._monitors:
             if odometry and odometry.source == monitor.odometry.source and monitor.started_at > knocked_at:
                 unlearned = float(state.body_to_ned[2].dot(state[Block.GYRO_BIAS] - monitor.bias))
                 monitor.reckon(self._sensed, unlearned, self._corrected, self._gyro_noise, t - self._t)
             else:  # it has lost a sensor, and can only keep what it has found
                 monitor.place, monitor.turn = monitor.place + self._moved, 0.0
-            rival = monitor.rival(core)
-            monitor.alarm_s = (monitor.alarm_s + t - self._t) * rival.matters
-            yield monitor.odometry.faults[0].value, rival
+            yield monitor.odometry.faults[0].value, monitor.rival(core)
         self._t, self._sensed, self._moved, self._corrected, self._gyro_noise = t, 0j, 0j, 0.0, 0.0
         self._offsets = [each for each in self._offsets[-MONITORS:] if each[1] == barometer.epoch]
         for since, _, before, wander in self._offsets:

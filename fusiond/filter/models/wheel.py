@@ -97,7 +97,7 @@ class Wheel(Model):
         # At rest even a dead or miswired wheel agrees, which shows nothing.
         yield Update(monitor, observation, held=not scene.wheel_speed)
         scene.speed_at = max(scene.speed_at, monitor.status.fused_at)
-        if self._nonholonomic and not monitor.excluded:
+        if self._nonholonomic:  # even while it is excluded, which creeping fixes can bring about
             along = vehicle_axes(state, axes)[0] * speed - cross(state.mean_rate, self._lever_arm)
             source, metres = (
                 (Block.WHEEL_SCALE, round(1e3 * self.gain.value)),
