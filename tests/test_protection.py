@@ -3,15 +3,21 @@
 import numpy as np
 import pytest
 
+from benchmarks.draws import draw
+from benchmarks.verdicts import judge
 from drives import Drive, fault, streets
 from fusiond import config
 from fusiond.errors import InputError
+from fusiond.filter.estimators.robust import Robust
+from fusiond.filter.integrity.protection import INTEGRITY_RISK, protection_level
+from fusiond.flags import Flags
 from fusiond.loop import FilterLoop, Hurry
-from fusiond.messages import State
+from fusiond.messages import State, Valid
 from fusiond_tools.trace import Trace
 
 RTK = {"kind": "f9p", "sigma": 0.015, "noise": 0.005}
 LANES = [{"seconds": 5}, *[{"seconds": 25, "speed": 0.4}, {"seconds": 8, "speed": 0.3, "turn_rate": 0.39}] * 3]
+CRAWL = [{"seconds": 3}, *[{"seconds": 20, "speed": 2}, {"seconds": 8, "speed": 1.5, "turn_rate": 0.2}] * 4]
 FLIGHT = [{"seconds": 3}, *[{"seconds": 8, "speed": 5}, {"seconds": 7, "speed": 3, "turn_rate": 0.4}] * 5]
 
 
@@ -31,6 +37,14 @@ def coast(dataset, start=35, end=42):
     fixes[first:last, 4:7] = fixes[first, 4:7]
 
 
+def creep(dataset, start=50, speed=0.6):
+    """It sets in gently, with a velocity to match, so that no innovation shows it."""
+    fixes = dataset.tables["gnss"]
+    north = speed * ((fixes[:, 0] - start) / 15).clip(0, 1)
+    fixes[:, 1] += np.cumsum(north * np.gradient(fixes[:, 0])) / 111_000
+    fixes[:, 4] += north
+
+
 LIES = {
     "a coasting receiver": {"aids": "gnss wheel mag", "path": streets(60), "edit": coast},
     "fixes dragged away": {
@@ -39,6 +53,7 @@ LIES = {
         "faults": [fault("gnss", "drift", 40, 70, [1, 1, 0])],
     },
     "fixes that step": {"aids": "gnss", "path": streets(90), "faults": [fault("gnss", "offset", 30, size=[30, 0, 0])]},
+    "fixes that creep": {"aids": "gnss wheel", "path": CRAWL, "edit": creep},
     "fixes that sink": {
         "aids": "gnss baro mag",
         "platform": "uav",
@@ -64,7 +79,51 @@ LIES = {
 
 @pytest.mark.parametrize("lie", LIES)
 def test_the_levels_hold_while_one_sensor_lies(lie):
-    assert seconds_beyond(Drive(**LIES[lie])) < 1
+    drive = Drive(**LIES[lie])
+    assert seconds_beyond(drive) < 1
+    assert drive.valid[drive.between(10), 3].mean() > 0.3
+
+
+@pytest.mark.parametrize("lie", ["fixes that creep", "fixes that step"])
+def test_without_the_rivals_they_would_not(lie, monkeypatch):
+    monkeypatch.setattr(Robust, "rivals", lambda _: [])
+    assert seconds_beyond(Drive(**LIES[lie])) > 5
+
+
+def test_a_knocked_gyro_is_named_and_learned_again_and_no_other_sensor_is_blamed():
+    drive = Drive("gnss wheel", path=streets(90), faults=[fault("imu", "offset", 45, size=[0, 0, 0.03, 0, 0, 0])])
+    assert any("the IMU's bias has changed" in each for health in drive.health[45:60] for each in health.doubts)
+    assert drive.worst(45) < 5
+    assert drive.worst_heading(60) < 2
+    assert drive.at(60).mode == "gnss+wheel"
+
+
+@pytest.mark.parametrize("seed", range(20_000, 20_004))
+def test_a_random_fault_on_a_random_vehicle_misleads_nobody(seed):
+    assert not judge(draw(seed)).wrong
+
+
+def test_a_level_is_the_bound_that_the_mixture_exceeds_with_the_integrity_risk():
+    rng, mixture = np.random.default_rng(1), [(1.0, 0.0, 1.0), (0.01, 20.0, 2.0), (1e-6, 500.0, 1.0)]
+    level, draws = protection_level(mixture), rng.normal(size=(2, 1_000_000))
+    risk = sum(
+        weight * np.mean(np.hypot(far + sigma * draws[0], sigma * draws[1]) > level) for weight, far, sigma in mixture
+    )
+    assert INTEGRITY_RISK / 100 < risk < INTEGRITY_RISK
+
+
+def test_every_step_of_over_half_a_metre_is_announced():
+    drive = Drive("gnss", platform="uav", path=FLIGHT, faults=[fault("gnss", "outage", t, t + 6) for t in (25, 45, 65)])
+    steps = np.linalg.norm(np.diff(drive.position, axis=0) - drive.velocity[1:] * np.diff(drive.t)[:, None], axis=1)
+    stepped = drive.t[1:][steps > 0.5]
+    assert (stepped > 30).any()
+    assert abs(stepped[:, None] - drive.reset_times("position")).min(axis=1).max() < 0.03
+
+
+def test_a_flag_that_has_fallen_rises_only_once_it_has_held():
+    flags, pattern = Flags(), [False, True, False, True, False, True, True, True]
+    seen = [flags.steadied(Valid(attitude=flag), t).attitude for t, flag in enumerate(pattern)]
+    assert seen == [False, True, False, False, False, False, False, True]
 
 
 @pytest.mark.parametrize("platform", ["rover", "uav"])
