@@ -329,7 +329,9 @@ class Vision(Model):
         self._earlier_scale, self._run_away = max(self._earlier_scale, scale), False
         if scale * self._speeds[-1] > SLOWEST_SPEED:
             scene.moving_at = pose.t
-        if not (scene.odometry and scene.odometry.faults != self.position.faults and state.t - scene.odometry.t < 1):
+        # A monocular map drifts slowly far more often than fixes do, so it is no witness against them.
+        taken = scene.odometry and scene.odometry.faults != self.position.faults and state.t - scene.odometry.t < 1
+        if (self._metric or pose.metric) and not taken:
             moved = rotate(state.map_to_ned, triple(np.subtract(pose.position, last.position) / (pose.t - last.t)))
             seen = triple(np.dot(moved, state.body_to_ned) - np.divide(cross(state.mean_rate, self._lever_arm), scale))
             scene.odometry = Odometry(
