@@ -86,10 +86,9 @@ class NonHolonomic(Model):
         yield Update(self._monitor, no_sliding(core.state, self._lever_arm, variance, axes), held=vague)
 
     def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
-        if (
-            fault is FaultMode.SIDE_SLIP and scene.under_gnss
-        ):  # a mounting that was learned wrong would refuse it for ever
-            yield Inflate(Block.MOUNTING, (0.0, scene.core.state[Block.MOUNTING].item(1) ** 2))
+        # A mounting that was learned wrong would refuse it for ever.
+        if fault is FaultMode.SIDE_SLIP and scene.under_gnss:
+            yield Inflate(Block.MOUNTING, np.square(scene.core.state[Block.MOUNTING]))
         if fault is FaultMode.ANTENNA and scene.arm_free and not self._swung:
             # Its swing in turns has been taken for the vehicle's own.
             self._swung = True
