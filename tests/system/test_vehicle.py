@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from guest import Guest
 
 import fake_orbslam2
@@ -206,14 +207,16 @@ def test_the_sidecars_unit_reads_a_camera_feeds_the_daemon_and_stops_while_its_e
     lens = re.sub("Camera.(width|height).*", "", scene.SETTINGS.replace("Camera1", "Camera"))
     for path, text in {
         "/etc/fusiond/ORBvoc.txt": (tmp_path / "words").read_text(),
-        "/etc/fusiond/camera.yaml": re.sub("cy:.*", "cy: 180.0", lens),
+        "/etc/fusiond/camera.yaml": lens,
         "/opt/fusiond/lib/python3.11/site-packages/orbslam2.py": Path(fake_orbslam2.__file__).read_text(),
     }.items():
         guest.run(f"cat > {path} <<'END'\n{text}\nEND")
-    guest.run("/opt/fusiond/bin/python -m pip -q install --no-index -f /var/tmp/wheels opencv-python-headless")
-    guest.run("echo 'vslam: {endpoint: \"tcp://127.0.0.1:5601\"}' >> /etc/fusiond/fusiond.yaml")
+    guest.as_user("env/bin/pip -q install --no-index -f /var/tmp/wheels opencv-python-headless")
+    settings = yaml.safe_load(guest.run("cat /etc/fusiond/fusiond.yaml"))
+    write(guest, "/home/pilot/camera.yaml", settings | {"vslam": {"endpoint": "tcp://127.0.0.1:5601"}})
+    guest.as_user("sudo env/bin/fusionctl install --config camera.yaml --force")
     guest.run("modprobe vivid && udevadm settle && systemctl restart fusiond && systemctl enable --now fusiond-orbslam")
-    guest.until("journalctl -u fusiond-orbslam | tee /dev/stderr | grep 'slam: tracking'", seconds=240)
+    guest.until("journalctl -u fusiond-orbslam | tee /dev/stderr | grep 'slam: tracking'", seconds=90)
     guest.until("systemctl is-active fusiond")
     first = health(guest)["sensors"]["vslam"]["received"]
     time.sleep(5)
