@@ -73,9 +73,8 @@ class InnovationMonitor:
         self.miss, self.nis = [0.0] * axes, 0.0  # of the last sample
         self.first_miss, self.first_nis = self.miss, 0.0  # of the first in a run of refused ones
         self._learning_rate, self._smooth, self._evidence_within = learning_rate, smooth, evidence_within
-        self.autocorrelation = (
-            0.0  # the product of the last two innovations, in sigmas: nothing on average, while they are white
-        )
+        # The product of the last two innovations, in sigmas: nothing on average, while they are white.
+        self.autocorrelation = 0.0
         self._previous = [0.0] * axes
         self._product, self._square = 0.0, 1.0  # running means, for the correlation of successive innovations
         self._recent_nis = 0.0  # an axis, while it is excluded

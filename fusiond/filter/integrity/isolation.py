@@ -17,9 +17,8 @@ SUSPICIOUS = FAULT_COST - COVERED  # of a test statistic: from here on, a hypoth
 class Isolation:
     def __init__(self, contest: Contest, on_wheels: bool) -> None:
         self._contest, self._on_wheels = contest, on_wheels
-        self.forks: deque[tuple[Snapshot, FaultMode, float]] = (
-            deque()
-        )  # still to be made: what to exclude, and until when
+        # Those still to be made: what to exclude, and until when.
+        self.forks: deque[tuple[Snapshot, FaultMode, float]] = deque()
 
     def look(self) -> None:
         leader, t = self._contest.leader, self._contest.leader.navigator.core.state.t

@@ -114,9 +114,8 @@ class Air(Model):
 
     def _feel_drag(self, core: View, shake: Shake) -> Steps:
         if self._rotors.heard_at == -inf:
-            yield Redefine(
-                Block.DRAG, (TYPICAL_DRAG,) * 2, {Block.DRAG: np.eye(2)}
-            )  # at zero, the wind would have no effect to be learned from
+            # At zero, the wind would have no effect to be learned from.
+            yield Redefine(Block.DRAG, (TYPICAL_DRAG,) * 2, {Block.DRAG: np.eye(2)})
             both = core.layout.matrix(1, {Block.DRAG: (1.0, 1.0)})
             yield Spread(both, TYPICAL_DRAG**2)
         noise = max(self._rotors.noise)
