@@ -145,7 +145,10 @@ def test_corrections_reach_the_receiver_and_a_bridge_runs_beside_the_daemon(gues
     flags = '--bridge="--nmea udp:192.0.2.1:10110 --nmea-rate 1"'
     print(guest.as_user(f"sudo fusionctl install --config fusiond.yaml --force {flags}"))
     guest.until("fusionctl watch --json health | head -n 1 | grep '\"frames\":[1-9]'")
-    assert frame in bench.receiver.corrections
+    deadline = time.monotonic() + 60
+    while frame not in list(bench.receiver.corrections):
+        assert time.monotonic() < deadline, "no frame reached the receiver"
+        time.sleep(1)
     guest.until("grep GPRMC.*,A, /tmp/nmea")
     guest.run("systemctl restart fusiond; rm /tmp/nmea")
     guest.until("grep GPRMC.*,A, /tmp/nmea")
