@@ -211,6 +211,12 @@ def test_an_import_that_fails_leaves_no_folder(tmp_path, monkeypatch):
     assert set(tmp_path.iterdir()) == before
 
 
+def test_a_ulog_that_is_cut_in_its_definitions_is_called_damaged(tmp_path, capsys):
+    (tmp_path / "x.ulg").write_bytes(b"ULog\x01\x12\x35\x01" + bytes(8) + b"\x20\0Fsensor_combined:uint64_t timestamp;")
+    assert fusionctl("import", tmp_path / "x.ulg", "--out", tmp_path / "out") == 2
+    assert "too damaged to read" in capsys.readouterr().err
+
+
 def test_a_file_that_is_no_log_is_refused(tmp_path, capsys):
     (tmp_path / "a.ulg").write_text("hello")
     assert fusionctl("import", tmp_path / "a.ulg", "--out", tmp_path / "out") == 2

@@ -1,6 +1,7 @@
 """Tells a log by its first bytes, and opens it wherever a folder of tables would do."""
 
 import argparse
+import errno
 import importlib
 import sys
 import tempfile
@@ -63,9 +64,9 @@ def convert(path: Path, options: argparse.Namespace, folder: Path) -> None:
     with np.errstate(all="ignore"):  # damage shows as NaN, and is counted
         try:
             log: Log = module.read(path, {table: getattr(options, table) for table in CHOSEN})
-        except (InputError, OSError):
-            raise
-        except Exception as error:  # a decoder of damaged bytes can raise anything
+        except Exception as error:  # a decoder of damaged bytes can raise anything, or seek to before the start
+            if isinstance(error, InputError) or (isinstance(error, OSError) and error.errno != errno.EINVAL):
+                raise
             raise InputError(f"{path}: it is too damaged to read ({type(error).__name__}: {error})") from error
         if options.platform:
             log.facts["platform"] = options.platform
