@@ -162,8 +162,9 @@ def test_a_second_daemon_leaves_the_firsts_ipc_endpoint_alone():
 
 
 def test_a_hangup_stops_it_with_the_calibration_saved_and_the_recording_closed(tmp_path):
-    with rig(record={"directory": str(tmp_path)}, calibration_file=str(tmp_path / "c.json")) as r:
-        r.until(5)
+    parked = {"path": [{"seconds": 200}]}  # nothing is saved during a search for the heading
+    with rig(parked, record={"directory": str(tmp_path)}, calibration_file=str(tmp_path / "c.json")) as r:
+        r.until(r.bench.time(r.good_state().t) + 4)
         r.process.send_signal(signal.SIGHUP)
         assert r.process.wait(25) == 0
     assert (tmp_path / "c.json").exists()
