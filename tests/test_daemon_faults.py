@@ -107,6 +107,7 @@ def test_malformed_oversized_stale_and_flooding_input_is_refused(tmp_path):
         endpoint = f"tcp://127.0.0.1:{sender.bind_to_random_port('tcp://127.0.0.1')}"
         with rig(wheel={"endpoint": endpoint}) as r:
             r.working()
+            r.sensor("wheel", lambda wheel: sender.send(good()) or wheel.received)  # a silent sender is dialled anew
             for data in (b"wheel {", b"wheel " + b"x" * 10_000, b'wheel {"t":1,"sent":60,"speed":3}'):
                 sender.send(data)
             for _ in range(20_000):
