@@ -158,7 +158,12 @@ def scenario(data: bytes, folder: Path) -> None:
 def log(data: bytes, folder: Path) -> None:
     (folder / "log").write_bytes(data)
     options = Namespace(platform=None, **dict.fromkeys(formats.CHOSEN))
-    with suppress(InputError), redirect_stderr(StringIO()), tempfile.TemporaryDirectory() as out:
+    with (
+        suppress(InputError),
+        (folder / "said").open("w") as said,
+        redirect_stderr(said),
+        tempfile.TemporaryDirectory() as out,
+    ):
         formats.convert(folder / "log", options, Path(out))
 
 
