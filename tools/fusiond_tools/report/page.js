@@ -1,7 +1,7 @@
 "use strict";
 const { charts, seconds } = JSON.parse(document.getElementById("data").textContent);
 const timed = [];
-let following = false;
+let following = false, wanted = null;
 
 function layoutOf(chart) {
   const xaxis = { time: { range: [0, seconds], ticksuffix: " s", hoverformat: ".2f" },
@@ -34,11 +34,13 @@ function fit(plot, [from, to]) {
   return Number.isFinite(low + high) ? { "yaxis.range": [low - margin, high + margin] } : {};
 }
 
-async function show(range) {
-  if (following) return;
-  following = true;
-  await Promise.all(timed.map((plot) => Plotly.relayout(plot, { "xaxis.range": [...range], ...fit(plot, range) })));
-  following = false;
+// A range that is asked for while the plots are still following the last one waits its turn.
+function show([from, to]) {
+  const range = (wanted = [from, to]);
+  following = Promise.resolve(following).then(async () => {
+    await Promise.all(timed.map((plot) => Plotly.update(plot, {}, { "xaxis.range": [...range], ...fit(plot, range) })));
+    if (wanted === range) following = false;
+  });
 }
 
 function unpacked(values) {
@@ -51,10 +53,12 @@ async function draw() {
   for (const [number, chart] of charts.entries()) {
     const plot = document.getElementById(`chart${number}`);
     const lines = chart.lines.map((line) => ({ ...line, x: unpacked(line.x), y: unpacked(line.y) }));
-    await Plotly.newPlot(plot, lines, layoutOf(chart), { ...settings, doubleClick: "reset" });
+    await Plotly.newPlot(plot, lines, layoutOf(chart), { ...settings, doubleClick: chart.kind !== "time" && "reset" });
     if (chart.kind === "time") {
       timed.push(plot);
       plot.on("plotly_relayout", () => show(plot.layout.xaxis.range));
+      // The browser counts clicks by when they were made. Plotly counts by when it hears of them, and a busy page misses some.
+      plot.addEventListener("mousedown", (event) => event.detail === 2 && show([0, seconds]), true);
     }
     await new Promise((done) => setTimeout(done));
   }
