@@ -217,6 +217,15 @@ def test_a_ulog_that_is_cut_in_its_definitions_is_called_damaged(tmp_path, capsy
     assert "too damaged to read" in capsys.readouterr().err
 
 
+def test_a_ulog_whose_last_definition_claims_more_than_the_file_has_is_refused(tmp_path, capsys):
+    """A step back by the claimed size lands on the first message, so a reader that takes it never ends."""
+    skipped = (9000).to_bytes(2, "little") + b"z" + bytes(9000)
+    claim = (2 * len(skipped) + 1).to_bytes(2, "little") + b"z"
+    (tmp_path / "log.ulg").write_bytes(b"ULog\x01\x12\x35\x01" + bytes(8) + 2 * skipped + claim)
+    assert fusionctl("import", tmp_path / "log.ulg", "--out", tmp_path / "out") == 2
+    assert "too damaged" in capsys.readouterr().err
+
+
 def test_a_file_that_is_no_log_is_refused(tmp_path, capsys):
     (tmp_path / "a.ulg").write_text("hello")
     assert fusionctl("import", tmp_path / "a.ulg", "--out", tmp_path / "out") == 2

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from pyulog import ULog
 
+from fusiond.errors import InputError
 from fusiond.filter.earth import pressure_at
 from fusiond.filter.rotation import NO_ROTATION, Array
 from fusiond_tools.importing.log import Choices, Log, gga_quality
@@ -20,6 +21,12 @@ TOPICS = [
 MEND = "Set SDLOG_PROFILE to include the default set, which logs sensor_combined at full rate."
 ROVER, BOAT = 10, 11  # of MAV_TYPE
 QUIETLY_LOST_SHARE = 0.01  # of the IMU's samples: every logger drops a few
+
+
+class _Reader(ULog):  # type: ignore[misc]
+    def _check_packet_corruption(self, header: object) -> bool:
+        """pyulog steps back by the size that a bad message claims. At the file's end it had not gone that far, and loops."""
+        return bool(super()._check_packet_corruption(header) and self._file_handle.peek(1))
 
 
 def _seconds(topic: Topic) -> Array:
@@ -92,7 +99,9 @@ def _poses(log: Log, topic: Topic, parameters: dict[str, float]) -> None:
 
 def read(path: Path, choices: Choices) -> Log:
     with redirect_stdout(io.StringIO()):
-        ulog = ULog(str(path), TOPICS)
+        ulog = _Reader(str(path), TOPICS)
+    if ulog.file_corruption and not ulog.data_list:
+        raise InputError(f"{path}: it is too damaged to read (no sensor's samples are left)")
     log = Log(f"PX4 {ulog.get_version_info_str() or ''} ULog".replace("  ", " "), MEND)
 
     def instance(table: str, *names: str) -> Topic | None:
