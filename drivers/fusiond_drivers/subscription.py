@@ -5,6 +5,7 @@ import errno
 import time
 from collections import Counter
 from collections.abc import Callable
+from typing import cast
 
 import zmq
 
@@ -16,6 +17,7 @@ BATCH, BATCH_PAUSE_S = 200, 0.005  # a flood is drained in batches of under a mi
 WIRE_LIMIT_BYTES = 65536  # ZeroMQ drops a peer that sends more, without reading it
 QUEUED_MESSAGES = 200
 RECONNECT_S = 2.0
+_READABLE = int(zmq.POLLIN)
 
 
 class Subscription:
@@ -35,6 +37,7 @@ class Subscription:
         self._socket.setsockopt(zmq.MAXMSGSIZE, WIRE_LIMIT_BYTES)
         self._socket.subscribe(topic)
         self._socket.connect(endpoint)
+        self._events = cast(Callable[[int], int], self._socket.get)
         self._allowance, self._read_at = BURST, 0.0
         self._resume: asyncio.TimerHandle | None = None
 
@@ -63,10 +66,9 @@ class Subscription:
 
     def _drain(self) -> None:
         for _ in range(BATCH):
-            try:
-                data = self._socket.recv(zmq.NOBLOCK)
-            except zmq.Again:
+            if not self._events(zmq.EVENTS) & _READABLE:  # half the cost of asking for a message that is not there
                 return
+            data = self._socket.recv(zmq.NOBLOCK)
             now = time.monotonic()
             self._allowance, self._read_at = min(self._allowance + (now - self._read_at) * FASTEST_HZ, BURST), now
             if self._allowance < 1:
