@@ -24,7 +24,7 @@ from fusiond.queue import FIX_TOLERANCE_S, TOLERANCE_S, EventQueue
 from fusiond_drivers.samples import AidSample, GnssFix, HeadingSample, ImuSample, PoseSample, Sample, Triple
 
 LONGEST_IMU_GAP_S = 4.0  # after a longer one the attitude is anyone's guess, and the filter starts again
-BATCH_S = 0.045  # the filter takes IMU samples in runs this long, which spreads the cost of each visit
+BATCH_S = 0.087  # the filter takes IMU samples in runs this long, which spreads the cost of each visit
 REFRESH_S = 0.085  # the predictor is corrected no oftener: the IMU drifts by millimetres in this time
 EARLIEST_UTC = 1.2623e9  # 2010: an earlier date is a week rollover or a receiver's default clock
 LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged

@@ -1,5 +1,6 @@
 """A model reads the filter and yields steps. Only the steps change it."""
 
+import math
 import pickle
 from pathlib import Path
 
@@ -8,7 +9,9 @@ import pytest
 
 import fusiond.filter
 from drives import Drive, fault, streets
+from fusiond.filter.kernel import strapdown
 from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.increment import Increment
 from fusiond.filter.kernel.state import Block, Layout, Prior
 from fusiond.filter.kernel.steps import Fade, Redefine, Reset, Shift, Turn
 from fusiond.filter.rotation import IDENTITY, from_euler
@@ -66,3 +69,21 @@ def test_a_reset_is_linear_in_the_covariance(step):
 def test_the_heading_has_one_owner():
     root = Path(fusiond.filter.__file__).parent
     assert [path.name for path in root.rglob("*.py") if "core.north = " in path.read_text()] == ["heading.py"]
+
+
+def test_summed_samples_move_a_coning_and_sculling_body_as_the_single_ones_do():
+    single = summed = plain = strapdown.AT_REST
+    increment, t = Increment(0.0), 0.0
+    for k in range(1, 2001):
+        angle = 2 * np.pi * 6 * k / 1000
+        gyro, accel = (np.sin(angle), np.cos(angle), 0.0), (0.0, 5 * np.cos(angle), -9.8)
+        single = strapdown.step(single, gyro, accel, 9.8, 0.001)
+        increment.add(gyro, accel, k / 1000)
+        if k % 25 == 0:
+            angles = 2 * np.pi * 6 * np.arange(k - 24, k + 1) / 1000
+            mean = np.sin(angles).mean(), np.cos(angles).mean()
+            plain = strapdown.step(plain, (*mean, 0.0), (0.0, 5 * mean[1], -9.8), 9.8, 0.025)
+            rate, force, until = increment.take()
+            summed, t = strapdown.step(summed, rate, force, 9.8, until - t), until
+    for part in (0, 1):
+        assert math.dist(summed[part], single[part]) < math.dist(plain[part], single[part]) / 20

@@ -13,6 +13,7 @@ from fusiond.filter.integrity.hypothesis import Hypothesis
 from fusiond.filter.integrity.navigator import Navigator
 from fusiond.filter.integrity.protection import Estimate, Rival
 from fusiond.filter.integrity.separation import Separation
+from fusiond.filter.kernel.increment import Increment
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import SIZES, Block
 from fusiond.filter.kernel.steps import Reset
@@ -44,6 +45,7 @@ class Robust(Estimator):
         self.bank = Bank(navigator, on_wheels=self.config.platform == "rover" and self.config.nonholonomic)
         self.cores = [core]
         self.installation = Installation(self.config)
+        self._increment = Increment(t)
         self._watched_at = t
         self._taken_at: dict[str, float] = {}
         self._rivals: list[Rival] = []
@@ -57,22 +59,31 @@ class Robust(Estimator):
         return self.bank.leader.navigator
 
     def _integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
-        if self._camera:
-            self._camera.feel(self.core, gyro, accel, until, bridged=self._gap_psd is not None)
-        self.bank.record(Navigator.integrate, gyro, accel, until)
+        if self._increment.add(gyro, accel, until):
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        if self._increment.end > self._increment.start:
+            reading = self._increment.take()
+            if self._camera:
+                self._camera.feel(self.core, *reading, bridged=self._gap_psd is not None)
+            self.bank.record(Navigator.integrate, *reading)
 
     def _use_noise(self, psd: Array) -> None:
+        self._catch_up()
         self.bank.record(Navigator.set_noise, psd)
 
     def _fuse(self, sample: AidSample) -> None:
         name = SENSOR_OF[type(sample)]
         if not (model := self.leader.takers.get(type(sample))):
             self._statuses[name].refuse("is fused on a rover only")
-        elif isinstance(sample, PoseSample) and (reason := self._check_camera(sample)):
-            self.bank.record(Navigator.leave_camera_out, reason)
         elif abs(sample.t - self._taken_at.get(name, -inf)) >= model.PERIOD_S:
             self._taken_at[name] = sample.t
-            self.bank.record(Navigator.fuse, sample, self.date)
+            self._catch_up()
+            if isinstance(sample, PoseSample) and (reason := self._check_camera(sample)):
+                self.bank.record(Navigator.leave_camera_out, reason)
+            else:
+                self.bank.record(Navigator.fuse, sample, self.date)
 
     def _check_camera(self, pose: PoseSample) -> str | None:
         camera = self._camera = self._camera or CameraCheck(self.config.vslam)
@@ -88,6 +99,7 @@ class Robust(Estimator):
         if not self.cores:
             return
         bank = self.bank
+        self._catch_up()
         if bank.shed() if hurried else bank.work():
             if (dt := self._t - self._watched_at) > SLOW_PERIOD_S:
                 self.installation.watch(self.leader, dt)

@@ -18,7 +18,7 @@ from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
 from fusiond.filter.integrity.ledger import FAULT_COST, FAULT_UPKEEP, UNALIGNED_COST, WIDENING_COSTS, Ledger
 from fusiond.filter.integrity.protection import Estimate, Rival
 from fusiond.filter.integrity.sub_solution import Axis, sub_solution
-from fusiond.filter.kernel.core import Core, Diverged
+from fusiond.filter.kernel.core import SAME_STEP_S, Core, Diverged
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior
 from fusiond.filter.kernel.steps import Inflate
@@ -132,7 +132,7 @@ class Navigator:
 
     def tick(self, shake: Shake, dt: float) -> None:
         core, scene = self.core, self.scene
-        core.propagate()
+        core.propagate(SAME_STEP_S)
         self._check_down(dt)
         for model in self.models:
             core.take(model.tick(scene, shake, dt))

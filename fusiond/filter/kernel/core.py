@@ -1,7 +1,7 @@
 """The error-state Kalman filter that every estimator is built on."""
 
 from collections.abc import Iterable
-from math import hypot
+from math import exp, hypot
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +16,7 @@ from fusiond.filter.rotation import ZERO, Array, cross
 from fusiond_drivers.samples import Quaternion, Triple
 
 STALE_COVARIANCE_S = 0.085  # errors change little in this time, so nearby updates share one propagation
+SAME_STEP_S = 0.015  # even a model that wants it fresh takes one this old: a shorter step's mean force is all noise
 PLANE_RADIUS_M = 200.0  # within it, the globe's curvature distorts a position by under a centimetre
 FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)  # what a filter that has diverged raises
 
@@ -57,7 +58,7 @@ class View(Protocol):
     def north(self) -> North: ...
     @property
     def heading_known(self) -> bool: ...
-    def propagate(self) -> None: ...
+    def propagate(self, unless_within: float = ...) -> None: ...
     def innovation(self, *observations: Observation, rows: slice = ...) -> Innovation: ...
     def variances(self, block: Block) -> list[float]: ...
     def sigma(self, block: Block, axes: slice = ...) -> float: ...
@@ -144,10 +145,11 @@ class Core:
         rows = propagation.transition(layout, body_to_ned, state.mean_rate, state.mean_force, gained, travelled, dt)
         covariance[NAVIGATION] = rows.dot(covariance[layout.inertial])
         covariance[:, NAVIGATION] = covariance[:, layout.inertial].dot(rows.T)
-        if layout.decays:
-            kept = np.exp(-dt * layout.decay_rate)
-            covariance *= np.outer(kept, kept)
-            state.values *= kept
+        for where, time_constant in layout.decaying:
+            kept = exp(-dt / time_constant)
+            covariance[where] *= kept
+            covariance[:, where] *= kept
+            state.values[where] *= kept
             self._model = None
         propagation.add_imu_noise(covariance, body_to_ned, self.gyro_psd, self.accel_psd, dt)
         self.covariance = (covariance + covariance.T) * 0.5
@@ -204,22 +206,23 @@ class Core:
             gain, error = gain * weight, error * weight
         self.covariance -= gain.dot(innovation.cross.T)
         self.correct(error)
-        if self.turning_along:
-            self._carry_heading(error)
+        self._carry_heading(error)
 
     def _carry_heading(self, error: Array) -> None:
         """A wrong heading goes unseen if a free lever arm, or a map about the camera, is turned to match.
 
         That must stay so for the corrected arm and map, or each correction would seem to have shown the heading.
         """
-        covariance, slices, swing = self.covariance, self.layout.slices, np.zeros(self.layout.size)
-        yaw, arm, anchor = ATTITUDE.stop - 1, slices[Block.LEVER_ARM], slices[Block.MAP_ANCHOR]
-        if Block.LEVER_ARM in self.turning_along:
-            swing[arm] = cross(error[arm], self.state.body_to_ned[2])
-        if Block.MAP_ANCHOR in self.turning_along:
-            swing[anchor] = cross((0.0, 0.0, 1.0), error[anchor] - error[POSITION])
-        half = swing[:, None] * (covariance[yaw] + swing * (covariance[yaw, yaw] / 2))
-        covariance += half + half.T
+        covariance, slices, yaw = self.covariance, self.layout.slices, ATTITUDE.stop - 1
+        for block in self.turning_along:
+            where = slices[block]
+            swing = np.array(
+                cross(error[where], self.state.body_to_ned[2])
+                if block is Block.LEVER_ARM
+                else cross((0.0, 0.0, 1.0), error[where] - error[POSITION])
+            )
+            covariance[where] += swing[:, None] * covariance[yaw]
+            covariance[:, where] += covariance[:, yaw, None] * swing
 
     def fuse(self, *observations: Observation) -> Innovation:
         innovation = self.innovation(*observations)

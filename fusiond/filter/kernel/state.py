@@ -66,6 +66,8 @@ SIZES = dict.fromkeys(Block, 3) | {
 # Every estimator has these, and has them first.
 POSITION, VELOCITY, ATTITUDE = slice(0, 3), slice(3, 6), slice(6, 9)
 NAVIGATION = slice(0, 9)
+_IMU_BLOCKS = (Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GYRO_SCALE, Block.ACCEL_SCALE, Block.GYRO_SKEW)
+_ABSENT = slice(0)
 LINEAR_TURN = 0.3  # rad: one Jacobian stands for attitudes this far apart, and so one filter for two such headings
 
 
@@ -91,12 +93,15 @@ class Layout:
         for block in self.priors:
             self.slices[block] = slice(self.size, self.size + SIZES[block])
             self.size += SIZES[block]
-        self.variance, self.walk_variance, self.decay_rate = np.zeros((3, self.size))
+        self.variance, self.walk_variance = np.zeros((2, self.size))
         for block, prior in self.priors.items():
             self.variance[self.slices[block]] = np.square(prior.sigma)
             self.walk_variance[self.slices[block]] = np.square(prior.walk)
-            self.decay_rate[self.slices[block]] = 1 / prior.time_constant
-        self.decays = bool(self.decay_rate.any())
+        self.decaying = [
+            (self.slices[block], prior.time_constant)
+            for block, prior in self.priors.items()
+            if prior.time_constant < inf
+        ]
         self.inertial = slice(0, max(where.stop for block, where in self.slices.items() if block <= Block.ACCEL_SCALE))
         _layouts[id(self)] = self
 
@@ -170,13 +175,10 @@ class State:
         return self._matrix[1]
 
     def imu_model(self) -> ImuModel:
-        return ImuModel(
-            triple(self[Block.GYRO_BIAS]),
-            triple(self[Block.GYRO_SCALE] + 1),
-            triple(self[Block.ACCEL_BIAS]),
-            triple(self[Block.ACCEL_SCALE] + 1),
-            self[Block.GYRO_SKEW].tolist() if Block.GYRO_SKEW in self.layout.slices else (),
-        )
+        values, slices = self.values[: self.layout.inertial.stop].tolist(), self.layout.slices
+        gyro_bias, accel_bias, gyro, accel, skew = (values[slices.get(block, _ABSENT)] for block in _IMU_BLOCKS)
+        (x, y, z), (u, v, w) = gyro or ZERO, accel or ZERO
+        return ImuModel(triple(gyro_bias), (x + 1, y + 1, z + 1), triple(accel_bias), (u + 1, v + 1, w + 1), skew)
 
     def correct(self, error: Array) -> None:
         attitude, (vn, ve, vd), (north, east, down) = self.motion

@@ -20,7 +20,7 @@ from fusiond.filter.alignment.scale_search import Found, ScaleSearch
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
-from fusiond.filter.kernel.core import View
+from fusiond.filter.kernel.core import SAME_STEP_S, View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import LINEAR_TURN, Block, Layout, Prior, State
 from fusiond.filter.kernel.steps import Announce, Fuse, Inflate, Redefine, Reset, Spread, Steps, TurnAlong, TurnMap
@@ -180,7 +180,7 @@ class Vision(Model):
         if last and (pose.position, pose.attitude) == (last.position, last.attitude):
             self.position.status.refuse("repeats its last pose")
             return
-        core.propagate()
+        core.propagate(SAME_STEP_S)
         self._last, self._lag = pose, core.state.t - pose.t
         if last is None or pose.map != last.map:
             self._scale, self._earlier_scale, self._run_away, self._speeds = None, 0.0, False, [0.0] * 3

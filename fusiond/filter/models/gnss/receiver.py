@@ -12,7 +12,7 @@ from fusiond.filter.alignment.track_fit import Fix
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
-from fusiond.filter.kernel.core import View
+from fusiond.filter.kernel.core import SAME_STEP_S, View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior, State
 from fusiond.filter.kernel.steps import Announce, Lock, Reset, Shift, Spread, Steps, TurnAlong
@@ -129,7 +129,7 @@ class Receiver(Model):
         if reason := gnss.poor_quality(fix) or self._repeats.refusal(core, fix, self._last):
             self.position.status.refuse(reason)
             return
-        core.propagate()
+        core.propagate(SAME_STEP_S)
         if not core.navigating:
             rough = LARGEST_SIGMAS * START_VELOCITY_SIGMA  # the same fix is about to narrow it
             unknown = (self._tuning.likely_speed, self._tuning.likely_speed, rough)
