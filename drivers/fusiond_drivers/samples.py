@@ -1,4 +1,9 @@
-"""What the drivers yield. Every `t` is in seconds on the host's monotonic clock; None means unknown."""
+"""What the drivers yield. Every `t` is in seconds on the host's monotonic clock; None means unknown.
+
+`source` names the sensor, as `health` does.
+"""
+
+from typing import ClassVar
 
 from msgspec import Struct
 
@@ -7,17 +12,20 @@ Quaternion = tuple[float, float, float, float]
 
 
 class ImuSample(Struct, gc=False, tag="imu"):
+    source: ClassVar[str] = "imu"
     t: float
     gyro: Triple  # rad/s
     accel: Triple  # specific force, m/s^2
 
 
 class MagSample(Struct, gc=False, tag="mag"):
+    source: ClassVar[str] = "mag"
     t: float
     field: Triple  # gauss
 
 
 class BaroSample(Struct, gc=False, tag="baro"):
+    source: ClassVar[str] = "baro"
     t: float
     pressure: float  # Pa
 
@@ -25,6 +33,7 @@ class BaroSample(Struct, gc=False, tag="baro"):
 class GnssFix(Struct, gc=False, tag="gnss"):
     """One usable epoch. `t` is its arrival with the jitter removed: the receiver's latency is still in it."""
 
+    source: ClassVar[str] = "gnss"
     t: float
     lat: float
     lon: float
@@ -49,6 +58,7 @@ class GnssFix(Struct, gc=False, tag="gnss"):
 class HeadingSample(Struct, gc=False, tag="heading"):
     """From the first antenna to the second. Its `t` is an arrival, as a fix's is."""
 
+    source: ClassVar[str] = "heading"
     t: float
     heading: float  # rad, clockwise from true north
     sigma: float | None = None
@@ -62,22 +72,46 @@ class PoseSample(Struct, gc=False, tag="pose"):
     map: int | str = 0
     tracking: bool = True
     metric: bool = False
+    source: str = "vslam"
 
 
 class WheelSample(Struct, gc=False, tag="wheel"):
+    source: ClassVar[str] = "wheel"
     t: float
     speed: float  # forward, signed
 
 
-AidSample = MagSample | BaroSample | GnssFix | HeadingSample | PoseSample | WheelSample
+class RangeSample(Struct, gc=False, tag="range"):
+    t: float
+    source: str
+    beacon: Triple  # m, in the site frame
+    range: float
+    sigma: float | None = None
+
+
+class PositionSample(Struct, gc=False, tag="position"):
+    t: float
+    source: str
+    position: Triple  # m, in the site frame
+    sigma: float | None = None
+
+
+class VelocitySample(Struct, gc=False, tag="velocity"):
+    t: float
+    source: str
+    velocity: tuple[float | None, float | None, float | None]  # m/s, in the sensor's axes
+    sigma: float | None = None
+
+
+class AirspeedSample(Struct, gc=False, tag="airspeed"):
+    t: float
+    source: str
+    speed: float  # m/s, true
+    sigma: float | None = None
+
+
+SourceSample = RangeSample | PositionSample | VelocitySample | AirspeedSample
+AidSample = MagSample | BaroSample | GnssFix | HeadingSample | PoseSample | WheelSample | SourceSample
 Sample = ImuSample | AidSample
 
-SENSOR_OF: dict[type, str] = {
-    ImuSample: "imu",
-    MagSample: "mag",
-    BaroSample: "baro",
-    GnssFix: "gnss",
-    PoseSample: "vslam",
-    WheelSample: "wheel",
-    HeadingSample: "heading",
-}
+SENSORS = ("imu", "mag", "baro", "gnss", "vslam", "wheel", "heading")  # those that need no entry under `sources`

@@ -3,11 +3,18 @@
 import time
 from collections import deque
 from math import inf
-
-from fusiond_drivers.serial_link import Line
+from typing import Protocol
 
 MOST_FRAMES = 400  # some seconds of every constellation
 STALE_S = 10.0  # a receiver has little use for older ones
+
+
+class Line(Protocol):
+    @property
+    def baud(self) -> int: ...
+    @property
+    def has_room(self) -> bool: ...
+    def send(self, data: bytes) -> None: ...
 
 
 class Outbox:

@@ -1,0 +1,92 @@
+"""A receiver on the network: its raw bytes over TCP, or through gpsd. It is listened to, and never configured."""
+
+import asyncio
+import json
+import socket
+from collections.abc import Callable
+from typing import cast
+
+import structlog
+
+from fusiond_drivers.gnss.address import Address
+from fusiond_drivers.gnss.decoder import GnssDecoder
+from fusiond_drivers.gnss.outbox import Outbox
+from fusiond_drivers.serial_link import FIRST_RETRY_S, LONGEST_RETRY_S, UNSENT_BYTES, why_not_open
+
+log = structlog.get_logger()
+
+SILENCE_S = 5.0  # gpsd takes seconds to open a receiver. A link that stays silent for longer may be dead.
+READ_BYTES = 4096  # a flood is read in pieces of about a millisecond's work,
+FASTEST_BYTES_S = 100_000  # and no faster than the fastest serial line
+
+
+class _Stream:
+    """What an outbox needs of a line."""
+
+    baud = 115200  # of the port behind it, as a guess
+
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        self._transport = writer.transport
+
+    @property
+    def has_room(self) -> bool:
+        return not self._transport.is_closing() and self._transport.get_write_buffer_size() < UNSENT_BYTES
+
+    def send(self, data: bytes) -> None:
+        if self.has_room:
+            self._transport.write(data)
+
+
+class NetworkSession:
+    def __init__(self, port: str, decoder: GnssDecoder) -> None:
+        self.port, self._address, self.decoder = port, cast(Address, Address.parse(port)), decoder
+        self.outbox = Outbox()
+        self.problem: str | None = "it is not connected yet"
+        self.device: str | None = None
+
+    def _report(self, problem: str) -> None:
+        if problem != self.problem:
+            log.warning(f"gnss: {problem}")
+        self.problem = problem
+
+    async def run(self, on_data: Callable[[bytes], None]) -> None:
+        """For ever. `on_data` must pass the bytes on to the decoder."""
+        pause = FIRST_RETRY_S
+        while True:
+            frames = self.decoder.frames
+            try:
+                await self._connect(on_data)
+            except TimeoutError:
+                self._report(f"nothing that a GNSS receiver sends comes from {self.port}")
+            except (OSError, UnicodeError) as error:
+                why = error.strerror if isinstance(error, socket.gaierror) else why_not_open(error)
+                self._report(f"cannot read {self.port}: {why}")
+            pause = FIRST_RETRY_S if self.decoder.frames > frames else min(2 * pause, LONGEST_RETRY_S)
+            await asyncio.sleep(pause)
+
+    async def _connect(self, on_data: Callable[[bytes], None]) -> None:
+        address, loop = self._address, asyncio.get_running_loop()
+        async with asyncio.timeout(SILENCE_S) as patience:
+            reader, writer = await asyncio.open_connection(address.host, address.port)
+            try:
+                if address.gpsd:  # the receiver's own bytes, and gpsd's NMEA for any binary protocol
+                    watch = {"enable": True, "nmea": True, "raw": 2} | (
+                        {"device": address.device} if address.device else {}
+                    )
+                    writer.write(f"?WATCH={json.dumps(watch, separators=(',', ':'))};\n".encode())
+                else:
+                    self.outbox.line = _Stream(writer)
+                while data := await reader.read(READ_BYTES):
+                    frames = self.decoder.frames
+                    on_data(data)
+                    if self.decoder.frames > frames:
+                        patience.reschedule(loop.time() + SILENCE_S)
+                        if self.problem:
+                            log.info("gnss: connected", port=self.port)
+                        self.problem = None
+                    self.outbox.flush()
+                    await asyncio.sleep(len(data) / FASTEST_BYTES_S)
+                raise ConnectionError("the other end has closed it")
+            finally:
+                self.outbox.line = None
+                writer.transport.abort()
