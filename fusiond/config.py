@@ -17,6 +17,7 @@ from fusiond.files import read_text
 from fusiond.filter.rotation import from_euler
 from fusiond.messages import DEFAULT_ENDPOINT
 from fusiond.text import nearest, quoted
+from fusiond_drivers.gnss.address import Address
 from fusiond_drivers.gnss.caster import Caster, without_password
 from fusiond_drivers.samples import Quaternion, Triple
 from fusiond_drivers.vectornav import commands
@@ -26,9 +27,46 @@ LONGEST_LEVER_ARM_M = 30.0  # a longer one was typed in centimetres or millimetr
 SHORTEST_BASELINE_M = 0.1  # two antennas do not fit closer
 MOST_VALUES = 100_000  # in one YAML file
 QUATERNION_NORM_TOLERANCE = 0.02  # lets [0.71, 0, 0, 0.71] pass
+SOURCE_NAME = r"[A-Za-z][A-Za-z0-9_-]{0,31}"
+TAKEN_NAMES = [
+    "imu",
+    "mag",
+    "baro",
+    "gnss",
+    "heading",
+    "vslam",
+    "wheel",
+    "fix",
+    "pose",
+    "state",
+    "health",
+    "event",
+    "truth",
+    "reference",
+    "gps",
+    "magnetometer",
+    "barometer",
+    "gnss_velocity",
+    "gnss_height",
+    "gnss_climb",
+    "nonholonomic",
+    "drag",
+    "sideslip",
+    "gyro",
+    "accel",
+    "mounting",
+    "horizon",
+    "output",
+    "inertial",
+    "attitude",
+    "initialising",
+    "behind",
+    "no_imu",
+]
 
 Platform = Literal["rover", "uav", "handheld"]
 EstimatorName = Literal["robust", "mjls", "hdff", "ekf26"]
+Kind = Literal["range", "position", "velocity", "airspeed", "pose"]
 S = TypeVar("S", bound=Struct)
 Positive = Annotated[float, Meta(gt=0)]
 Degrees = Annotated[float, Meta(ge=-360, le=360)]
@@ -54,6 +92,7 @@ class Imu(Section, frozen=True):
     configure: bool = True
     accel_range: Positive = 156.9  # m/s^2: a VN-100's 16 g
     gyro_range: Positive = 34.9  # rad/s: a VN-100's 2000 deg/s
+    endpoint: str | None = None
 
 
 class Mag(Section, frozen=True):
@@ -76,6 +115,7 @@ class Gnss(Section, frozen=True):
     baseline: Triple | None = None
     corrections: str | None = None
     password_file: str | None = None
+    endpoint: str | None = None
 
 
 class Vslam(Section, frozen=True):
@@ -92,10 +132,28 @@ class Wheel(Section, frozen=True):
     scale: float = 1.0
 
 
+class Source(Section, frozen=True):
+    kind: Kind
+    endpoint: str | None = None
+    enabled: bool = True
+    lever_arm: Triple = (0.0, 0.0, 0.0)
+    rotation: Quaternion | None = None  # by default none, and for poses, that of a camera which looks ahead
+    latency: Annotated[float, Meta(ge=-LONGEST_LATENCY_S, le=LONGEST_LATENCY_S)] = 0.0
+    metric: bool = False
+
+
+class Output(Section, frozen=True):
+    """The point and the axes at which the state is given."""
+
+    lever_arm: Triple = (0.0, 0.0, 0.0)
+    rotation: Quaternion = (1.0, 0.0, 0.0, 0.0)
+
+
 class Publish(Section, frozen=True):
     endpoint: str = DEFAULT_ENDPOINT
     secret_key_file: str | None = None
     allowed_keys: tuple[str, ...] = ()
+    covariance: bool = False
 
 
 class Record(Section, frozen=True):
@@ -140,6 +198,31 @@ class Config(Section, frozen=True):
     publish: Publish = Publish()
     record: Record = Record()
     mjls: Mjls = Mjls()
+    name: Annotated[str, Meta(max_length=64)] | None = None
+    origin: Triple | None = None
+    sources: dict[str, Source] = msgspec.field(default_factory=dict)
+    output: Output = Output()
+
+    def kinds(self) -> dict[str, Kind]:
+        return {name: source.kind for name, source in self.sources.items()}
+
+    def section(self, name: str) -> Any:
+        """Of a sensor, by its name in `health`."""
+        return self.sources.get(name) or getattr(self, name, None)
+
+    def key_of(self, name: str) -> str:
+        return f"sources.{name}" if name in self.sources else name
+
+    def camera(self, name: str) -> Vslam:
+        if not (source := self.sources.get(name)):
+            return self.vslam
+        turn = source.rotation or Vslam().rotation
+        return Vslam(source.endpoint, source.lever_arm, turn, source.latency, source.metric)
+
+    def endpoints(self) -> dict[str, str]:
+        """Of the inputs over ZeroMQ, by sensor."""
+        sections = {name: self.section(name) for name in ("imu", "gnss", "vslam", "wheel", *self.sources)}
+        return {name: section.endpoint for name, section in sections.items() if section.endpoint}
 
 
 class _Loader(yaml.SafeLoader):
@@ -191,6 +274,7 @@ def load(path: Path | None) -> Config:
 
 def parse(document: Any) -> Config:
     config = convert(document, Config)
+    _check_sources(config)
     _check_geometry(config)
     _check_links(config)
     _check_corrections(config.gnss)
@@ -203,7 +287,9 @@ def convert(document: Any, kind: type[S], prefix: str = "") -> S:
         return msgspec.convert(_checked(document, kind, prefix), kind, strict=False)
     except msgspec.ValidationError as error:
         cause, _, key = str(error).partition(" - at `$.")
-        raise InputError(f"{prefix}{key.rstrip('`')}: {cause}" if key else cause) from error
+        raise InputError(
+            f"{prefix}{key.rstrip('`')}: {cause}" if key else f"{prefix.rstrip('.')}: {cause}" if prefix else cause
+        ) from error
 
 
 def _choices(word: object, names: list[str], prefix: str = "") -> str:
@@ -218,6 +304,15 @@ def _unknown(key: object, document: dict[Any, Any], names: list[str], prefix: st
         return InputError(f"unknown key {prefix}{key}; {_choices(key, names, prefix)}")
     quotes = ". A URL needs quotes if it has a comma or a space" * beside_url
     return InputError(f"{prefix.rstrip('.') or 'the file'} has an unknown key; there are {', '.join(names)}{quotes}")
+
+
+def _name(name: object, key: str) -> str:
+    """A source's name is also a topic, a table and a key of `health`."""
+    if not (isinstance(name, str) and re.fullmatch(SOURCE_NAME, name)):
+        raise InputError(f"{key}: a name is a letter, and then up to 31 letters, digits, _ or -")
+    if name.lower() in TAKEN_NAMES or name.endswith("_attitude"):
+        raise InputError(f"{key}.{name}: fusiond uses that name itself; choose another")
+    return name
 
 
 def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
@@ -235,7 +330,13 @@ def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
         expected = fields[key]
         if isinstance(expected, type) and issubclass(expected, Struct):
             value = _checked(value, expected, f"{prefix}{key}.")
-        elif expected == Quaternion and isinstance(value, dict):
+        elif get_origin(expected) is dict and isinstance(value, dict | None):
+            inner = get_args(expected)[1]
+            value = {
+                name: convert(each, inner, f"{prefix}{key}.{_name(name, prefix + key)}.")
+                for name, each in (value or {}).items()
+            }
+        elif expected in (Quaternion, Quaternion | None) and isinstance(value, dict):
             angles = convert(value, Angles, f"{prefix}{key}.")
             value = from_euler(*map(math.radians, (angles.roll, angles.pitch, angles.yaw)))
         elif get_origin(expected) is Literal and value not in (choices := list(get_args(expected))):
@@ -254,16 +355,32 @@ def _checked(document: Any, kind: type[Struct], prefix: str) -> dict[str, Any]:
     return checked
 
 
+def _check_sources(config: Config) -> None:
+    if len({name.lower() for name in config.sources}) < len(config.sources):
+        raise InputError("sources: two names differ only in case, and so would their tables")
+    for name, source in config.sources.items():
+        if source.metric and source.kind != "pose":
+            raise InputError(f"sources.{name}.metric: it is for poses; a {source.kind} is always in SI units")
+        if source.rotation and source.kind in ("range", "position"):
+            raise InputError(f"sources.{name}.rotation: a {source.kind} is in the site frame, and has no axes to turn")
+    lat, lon, alt = config.origin or (0.0, 0.0, 0.0)
+    if not (abs(lat) < 90 and abs(lon) <= 180 and abs(alt) < 1e5):
+        raise InputError("origin: must be [latitude, longitude, altitude], in degrees and metres above sea level")
+
+
 def _check_geometry(config: Config) -> None:
-    for key, rotation in (("imu", config.imu.rotation), ("vslam", config.vslam.rotation)):
-        if not abs(math.hypot(*rotation) - 1) < QUATERNION_NORM_TOLERANCE:
+    for name in ("imu", "vslam", "output", *config.sources):
+        key, rotation = config.key_of(name), config.section(name).rotation
+        if rotation and not abs(math.hypot(*rotation) - 1) < QUATERNION_NORM_TOLERANCE:
             raise InputError(
                 f"{key}.rotation: must be a unit quaternion w, x, y, z (its norm is {math.hypot(*rotation):.3g}), "
                 "or degrees as in {roll: 180, yaw: 90}"
             )
-    for key, sensor in (("gnss", config.gnss), ("vslam", config.vslam), ("wheel", config.wheel)):
-        if not math.hypot(*sensor.lever_arm) < LONGEST_LEVER_ARM_M:
-            raise InputError(f"{key}.lever_arm: must be in metres, and under {LONGEST_LEVER_ARM_M:g} m long")
+    for name in ("gnss", "vslam", "wheel", "output", *config.sources):
+        if not math.hypot(*config.section(name).lever_arm) < LONGEST_LEVER_ARM_M:
+            raise InputError(
+                f"{config.key_of(name)}.lever_arm: must be in metres, and under {LONGEST_LEVER_ARM_M:g} m long"
+            )
     if config.gnss.baseline and not SHORTEST_BASELINE_M < math.hypot(*config.gnss.baseline) < LONGEST_LEVER_ARM_M:
         raise InputError(
             f"gnss.baseline: must be in metres, and {SHORTEST_BASELINE_M:g} to {LONGEST_LEVER_ARM_M:g} m long"
@@ -278,16 +395,19 @@ def _check_geometry(config: Config) -> None:
 
 def _check_links(config: Config) -> None:
     imu, publish = config.imu, config.publish
-    if imu.configure and (problem := commands.refusal(imu.rate, imu.baud)):
+    if imu.configure and not imu.endpoint and (problem := commands.refusal(imu.rate, imu.baud)):
         raise InputError(problem)
     if imu.port is not None and imu.port == config.gnss.port:
         raise InputError(f"gnss.port: {quoted(imu.port)} is also imu.port")
-    for key, section in (("vslam", config.vslam), ("wheel", config.wheel), ("publish", publish)):
-        if section.endpoint is None:
-            continue
-        match = re.fullmatch(r"tcp://\S+:(\d{1,5})|ipc://.+", section.endpoint)
+    for name in ("imu", "gnss"):
+        if config.section(name).port and config.section(name).endpoint:
+            raise InputError(f"{name}.endpoint: it stands in place of {name}.port; set only one")
+    if config.gnss.port and "://" in config.gnss.port and not Address.parse(config.gnss.port):
+        raise InputError("gnss.port: a receiver on the network is tcp://HOST:PORT or gpsd://HOST:PORT")
+    for name, endpoint in (config.endpoints() | {"publish": publish.endpoint}).items():
+        match = re.fullmatch(r"tcp://\S+:(\d{1,5})|ipc://.+", endpoint)
         if not match or int(match[1] or 0) > 65535:
-            raise InputError(f"{key}.endpoint: {quoted(section.endpoint)} is not tcp://HOST:PORT or ipc://PATH")
+            raise InputError(f"{config.key_of(name)}.endpoint: {quoted(endpoint)} is not tcp://HOST:PORT or ipc://PATH")
     if bool(publish.secret_key_file) != bool(publish.allowed_keys):
         raise InputError("publish.secret_key_file and publish.allowed_keys go together; set both or neither")
     for key in publish.allowed_keys:
@@ -302,6 +422,8 @@ def _check_corrections(gnss: Gnss) -> None:
         caster = Caster.parse(gnss.corrections) if gnss.corrections else None
     except ValueError as error:
         raise InputError(f"gnss.corrections: {error}") from error
+    if caster and (gnss.endpoint or (gnss.port or "").startswith("gpsd://")):
+        raise InputError("gnss.corrections: they reach a receiver only through a serial port or tcp://HOST:PORT")
     if gnss.password_file and not (caster and caster.user and not caster.password):
         raise InputError("gnss.password_file: it goes with gnss.corrections as ntrip://USER@HOST:PORT/MOUNT")
 

@@ -1,6 +1,6 @@
 """Stands between the drivers and the filter: refuses impossible samples, turns the rest into body axes, thins fast aids."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from math import hypot, inf, isfinite, pi
 
@@ -11,15 +11,19 @@ from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.rotation import NO_ROTATION, rotate, triple
 from fusiond_drivers.samples import (
-    SENSOR_OF,
+    SENSORS,
     AidSample,
+    AirspeedSample,
     BaroSample,
     GnssFix,
     HeadingSample,
     ImuSample,
     MagSample,
     PoseSample,
+    PositionSample,
+    RangeSample,
     Sample,
+    SourceSample,
     WheelSample,
 )
 
@@ -32,6 +36,9 @@ FASTEST_SPEED = 600.0  # m/s: beyond what civil receivers report
 ALTITUDE_RANGE = (-2e3, 6e4)  # m
 BASELINE_TOLERANCE = 0.15  # of its length: a wrong integer shows there too
 LARGEST_MAP = 1e7  # map units
+LARGEST_SITE_M = 1e5  # a flat frame is of no use further out
+LATEST_UTC = 1e10  # s: beyond it, the unit is not seconds
+MOST_KEYS = 1000  # beacons that are thinned: those of a large warehouse
 STUCK_S = 0.3  # a noisy sensor never repeats itself for this long
 STUCK_REPEATS = 20  # though a slow, coarse one may do so a few times
 STUCK_BARO_S = 5.0  # a coarse barometer at rest can, for a while
@@ -93,14 +100,30 @@ def _fix_fault(fix: GnssFix) -> str | None:
         return "impossible velocity"
     if not all(0 <= (value or 0.0) < 1e7 for value in (fix.sigma_h, fix.sigma_v, fix.sigma_speed, fix.hdop, fix.vdop)):
         return "impossible accuracy"
-    return None
+    return None if abs(fix.utc or 0.0) < LATEST_UTC else "impossible UTC"
+
+
+def _source_fault(sample: SourceSample) -> str | None:
+    if not 0 <= (sample.sigma or 0.0) < LARGEST_SITE_M:
+        return "impossible accuracy"
+    if isinstance(sample, RangeSample):
+        possible = hypot(*sample.beacon) < LARGEST_SITE_M and 0 < sample.range < LARGEST_SITE_M
+    elif isinstance(sample, PositionSample):
+        possible = hypot(*sample.position) < LARGEST_SITE_M
+    elif isinstance(sample, AirspeedSample):
+        possible = abs(sample.speed) < FASTEST_SPEED
+    elif axes := [each for each in sample.velocity if each is not None]:
+        possible = hypot(*axes) < FASTEST_SPEED
+    else:
+        return "it measures no axis"
+    return None if possible else "impossible value"
 
 
 class Intake:
     def __init__(self, config: Config) -> None:
-        self.tallies = {name: Tally() for name in SENSOR_OF.values()}
+        self.tallies = defaultdict(Tally, {name: Tally() for name in (*SENSORS, *config.sources)})
         self.last_fix: GnssFix | None = None
-        self._config = config
+        self._config, self._kinds = config, config.kinds()
         self._mounting = rotation.normalised(config.imu.rotation)
         self._largest_rate, self._largest_force = (
             RANGE_MARGIN * config.imu.gyro_range,
@@ -111,9 +134,10 @@ class Intake:
         self._baro = _StuckDetector(STUCK_BARO_S)
         self._pressure, self._speed = _Mean(), _Mean()
         self._passed_at = dict.fromkeys(self.tallies, -inf)
+        self._thinned_at: dict[object, float] = {}
 
     def drop(self, sample: Sample, reason: str) -> None:
-        tally = self.tallies[SENSOR_OF[type(sample)]]
+        tally = self.tallies[sample.source]
         tally.drops[reason] += 1
         tally.last_drop = reason
 
@@ -136,14 +160,19 @@ class Intake:
 
     def aid(self, sample: AidSample) -> AidSample | None:
         """The sample to queue, if there is one yet."""
-        name = SENSOR_OF[type(sample)]
+        name = sample.source
         tally = self.tallies[name]
         tally.received += 1
-        if reason := self._fault(sample, name):
+        if reason := self._fault(sample):
             self.drop(sample, reason)
             return None
         tally.last_t, tally.last_drop = sample.t, None
         config = self._config
+        if source := config.sources.get(name):
+            if not source.enabled:
+                return None
+            if not isinstance(sample, PoseSample):
+                return self._thinned(replace(sample, t=sample.t - source.latency))
         if isinstance(sample, GnssFix):
             self.last_fix = sample
         if isinstance(sample, BaroSample):
@@ -168,12 +197,28 @@ class Intake:
         self._passed_at[name] = sample.t
         if isinstance(sample, PoseSample):
             attitude = rotation.normalised(sample.attitude) if sample.tracking else NO_ROTATION
-            return replace(sample, t=sample.t - config.vslam.latency, attitude=attitude)
+            return replace(sample, t=sample.t - config.section(name).latency, attitude=attitude)
         return sample
 
-    def _fault(self, sample: AidSample, name: str) -> str | None:
+    def _thinned(self, sample: AidSample) -> AidSample | None:
+        """A named source is fused at about 10 Hz, and so is each beacon."""
+        key = (
+            (sample.source, *(round(each, 1) for each in sample.beacon))
+            if isinstance(sample, RangeSample)
+            else sample.source
+        )
+        if 0 <= sample.t - self._thinned_at.get(key, -inf) < AID_PERIOD_S:
+            return None
+        if len(self._thinned_at) > MOST_KEYS:
+            self._thinned_at.clear()
+        self._thinned_at[key] = sample.t
+        return sample
+
+    def _fault(self, sample: AidSample) -> str | None:
         if not isfinite(sample.t):
             return "impossible time"
+        if sample.source not in SENSORS and self._kinds.get(sample.source) != sample.__struct_config__.tag:
+            return "the configuration has no such source"
         if isinstance(sample, MagSample):
             possible = hypot(*sample.field) < STRONGEST_FIELD
             if possible and any(sample.field) and self._mag.stuck(sample.t, sum(sample.field)):
@@ -195,5 +240,5 @@ class Intake:
                 hypot(*sample.position) < LARGEST_MAP and 0.9 < hypot(*sample.attitude) < 1.1
             )
         else:
-            return _fix_fault(sample)
+            return _fix_fault(sample) if isinstance(sample, GnssFix) else _source_fault(sample)
         return None if possible else "impossible value"

@@ -11,16 +11,18 @@ from fusiond.filter.kernel import propagation, strapdown
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.predictor import Predictor
-from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Prior, State
+from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Own, Prior, State
 from fusiond.filter.kernel.steps import Reset
 from fusiond.filter.models import air, antennas, barometer, gravity, magnetometer, nonholonomic, wheel
 from fusiond.filter.models.camera import measurement as camera
 from fusiond.filter.models.gnss import measurement as gnss
+from fusiond.filter.models.sources import airspeed, position, ranges, velocity
 from fusiond_drivers.samples import ImuSample
 from fusiond_tools.dataset import metres_between
 from fusiond_tools.sim import motion
 
-LAYOUT = Layout(dict.fromkeys(Block, Prior(1.0)))
+OWN = {block: Own(block, "it") for block in Block if block >= Block.ROTATION}
+LAYOUT = Layout(dict.fromkeys([*Block, *OWN.values()], Prior(1.0)))
 ARM, CAMERA = (0.8, -0.4, -1.1), (0.5, 0.5, 0.5, 0.5)
 TURNED = np.array(((0.0, 1, 0), (0, 0, 1), (1, 0, 0)))
 
@@ -28,7 +30,7 @@ TURNED = np.array(((0.0, 1, 0), (0, 0, 1), (1, 0, 0)))
 def some_state():
     state = State(LAYOUT, 0.0)
     state.motion = rotation.from_euler(0.2, -0.3, 2.0), (-3.0, 7.0, 1.0), (10.0, -20.0, 3.0)
-    state.map_to_ned = rotation.from_euler(1.0, 0.4, -0.7)
+    state.maps_to_ned[Block.MAP_ROTATION] = rotation.from_euler(1.0, 0.4, -0.7)
     state[Block.MAGNETIC_FIELD], state[Block.MAP_ANCHOR], state[Block.MAP_LOG_SCALE] = (
         (0.2, 0.03, 0.4),
         (9, -18, 2),
@@ -52,11 +54,15 @@ def differences(function, state, step=1e-6):
 
 def exact_pose(state):
     """The vision models take their Jacobians at the prediction, so they are checked where that is the measurement."""
-    to_map = rotation.inverse(state.map_to_ned)
+    to_map = rotation.inverse(state.maps_to_ned[Block.MAP_ROTATION])
     offset = camera.camera_in_ned(state, ARM) - state[Block.MAP_ANCHOR]
     return np.array(rotation.rotate(to_map, offset)) / np.exp(1.2), rotation.multiply(
         to_map, camera.camera_to_ned(state, CAMERA)
     )
+
+
+def lag(state):
+    return 0.05 + state.scalar(OWN[Block.LATENCY])
 
 
 SEEN, FACING = exact_pose(some_state())
@@ -76,6 +82,12 @@ MODELS = {
     "zero velocity": lambda s: gravity.zero_velocity(s, 1.0),
     "zero rate": lambda s: gravity.zero_rate(s, np.zeros(3), 1.0),
     "camera position": lambda s: camera.camera_position(s, SEEN, s[Block.MAP_ANCHOR], ARM, 1.0),
+    "range": lambda s: ranges.beacon_range(s, np.ones(3), 20.0, ARM, lag(s), "it", 3),
+    "position": lambda s: position.site_position(
+        s, np.ones(3), ARM, lag(s), 1.0, OWN[Block.PLACE_ERROR], OWN[Block.LATENCY]
+    ),
+    "velocity": lambda s: velocity.sensor_velocity(s, np.ones(3), TURNED * [[1], [1], [0]], ARM, lag(s), 1.0, "it"),
+    "airspeed": lambda s: airspeed.true_airspeed(s, 9.0, ARM, lag(s), 1.0, "it"),
     "camera attitude": lambda s: camera.camera_attitude(s, FACING, CAMERA, 1.0),
 }
 

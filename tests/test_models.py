@@ -24,7 +24,7 @@ def test_no_model_changes_the_filter_between_its_steps(platform, monkeypatch):
     def contents(core):
         core.propagate()
         state = core.state
-        return pickle.dumps((core.covariance, state.values, state.motion, state.map_to_ned, core.north, core.phase))
+        return pickle.dumps((core.covariance, state.values, state.motion, state.maps_to_ned, core.north, core.phase))
 
     def take(core, steps):
         before = contents(core)

@@ -28,7 +28,9 @@ CLEAR_TURNS = 0.01  # rad RMS between poses: well above a tracker's jitter
 class CameraCheck:
     """It stands before the hypotheses, since what it finds is the same for all."""
 
-    def __init__(self, config: Vslam) -> None:
+    def __init__(self, config: Vslam, key: str) -> None:
+        """`key` is that of its section in the configuration."""
+        self._key = key
         self._config, self._camera_to_body = config, rotation.normalised(config.rotation)
         self._hand_eye, self._shaking = HandEye(self._camera_to_body), Shaking()
         self.refusal: str | None = "waiting until its turns have been compared with the gyro's"
@@ -76,7 +78,7 @@ class CameraCheck:
     def _compare_travel(self, leader: Navigator, last: PoseSample, pose: PoseSample) -> None:
         """Only where other sensors know the way of travel, so that a disagreement is the camera's."""
         core, state = leader.core, leader.core.state
-        known = core.north is North.ALIGNED and leader.gnss.position.status.in_use(state.t)
+        known = core.north is North.ALIGNED and leader.placed_by()
         if known and norm(state.motion[1]) > 2 * LARGEST_SIGMAS * core.sigma(Block.VELOCITY, slice(2)):
             moved = triple(np.subtract(pose.position, last.position))
             seen = np.add(rotate(inverse(last.attitude), moved), rotate(inverse(pose.attitude), moved))
@@ -88,8 +90,8 @@ class CameraCheck:
         advice, angle = self._advice, norm(found.turn)
         if abs(found.delay) - 2 * found.delay_sigma > LONGEST_DELAY_S:
             value = round(self._config.latency + found.delay, 2)
-            words = f"the poses are {value:.2f} s late; set vslam.latency to {value:.2f}"
-            advice["delay"] = Advice("vslam.latency", value, words)
+            words = f"the poses are {value:.2f} s late; set {self._key}.latency to {value:.2f}"
+            advice["delay"] = Advice(f"{self._key}.latency", value, words)
         elif abs(found.delay) + 2 * found.delay_sigma < LONGEST_DELAY_S:
             advice.pop("delay", None)
         sigma = angle / sqrt(abs(float(found.turn @ found.information @ found.turn)) + 1e-12)
@@ -97,9 +99,9 @@ class CameraCheck:
             turn = multiply(rotation.from_rotvec(found.turn), self._camera_to_body)
             words = (
                 f"the camera is mounted {degrees(angle):.0f} deg from where the configuration says; "
-                f"set vslam.rotation to {rotation.in_degrees(turn)}"
+                f"set {self._key}.rotation to {rotation.in_degrees(turn)}"
             )
-            advice["turn"] = Advice("vslam.rotation", [round(each, 4) + 0.0 for each in turn], words)
+            advice["turn"] = Advice(f"{self._key}.rotation", [round(each, 4) + 0.0 for each in turn], words)
         elif angle + 2 * found.turn_sigma() < LARGEST_TURN:
             advice.pop("turn", None)
         unlike = found.agitation > CLEAR_TURNS and found.mismatch > hypot(0.8 * found.agitation, CLEAR_TURNS / 2)

@@ -32,7 +32,7 @@ class Installation:
         core, kept = navigator.core, exp(-dt / MEMORY_S)
         self._down = kept * self._down + dt * core.state.body_to_ned[2]
         speed = norm(core.state.motion[1])
-        seen = core.north is North.ALIGNED and navigator.gnss.position.status.in_use(core.state.t)
+        seen = core.north is North.ALIGNED and navigator.placed_by()
         if seen and speed > LARGEST_SIGMAS * core.sigma(Block.VELOCITY, slice(2)):
             constraint = navigator.monitors.get("nonholonomic")
             self._travel = kept * self._travel + dt * np.dot(core.state.motion[1], core.state.body_to_ned)

@@ -28,7 +28,7 @@ class HeadingSearch:
                     each.forget()
             elif (
                 core.north is North.ALIGNING
-                and (course := navigator.vision.course(core))
+                and (course := navigator.camera_course())
                 and course.turn is not None
                 and course.sigma < LINEAR_TURN / 2 * abs(course.velocity)
                 and contest.headings_differ()
@@ -51,9 +51,9 @@ class HeadingSearch:
 
     def _course(self) -> Course | None:
         navigator = self._contest.leader.navigator
-        if not navigator.scene.under_gnss or navigator.gnss.position.excluded:
+        if not navigator.scene.under_fixes or navigator.refuses_fixes:
             return None
-        return navigator.vision.course(navigator.core) or navigator.gnss.course()
+        return navigator.camera_course() or navigator.course()
 
     def _abandon(self) -> None:
         core, scene = self._contest.leader.navigator.core, self._contest.leader.navigator.scene

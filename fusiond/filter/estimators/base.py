@@ -11,12 +11,12 @@ from fusiond.filter import rotation
 from fusiond.filter.earth import STANDARD_GRAVITY
 from fusiond.filter.integrity.protection import Estimate, Rival
 from fusiond.filter.kernel.core import Core, Diverged
-from fusiond.filter.kernel.state import LINEAR_TURN, Block
+from fusiond.filter.kernel.state import LINEAR_TURN, Block, own
 from fusiond.filter.kernel.vibration import ACCEL, GYRO, Vibration
 from fusiond.filter.platforms import TUNINGS, Tuning
 from fusiond.filter.rotation import Array, triple
 from fusiond.filter.status import Advice, Status
-from fusiond_drivers.samples import SENSOR_OF, AidSample, ImuSample, Quaternion, Triple
+from fusiond_drivers.samples import SENSORS, AidSample, ImuSample, Quaternion, Triple
 
 TICK_S = 0.098  # errors are propagated, and constraints applied, ten times a second
 EARLY_TICK_S = 0.06  # a fix after this long takes the tick with it, so that one propagation serves both
@@ -30,6 +30,8 @@ GAP_PERIODS = 3.0
 class Estimator(ABC):
     """Takes IMU samples and aids in order of measurement time."""
 
+    TAKES_SOURCES = False
+
     def __init__(self, config: Config, calibration: dict[str, list[float]]) -> None:
         self.config, self.tuning = config, self.tuning_for(config.platform)
         self.date: datetime.date | None = config.date
@@ -37,7 +39,7 @@ class Estimator(ABC):
         self.cores: list[Core] = []  # all that follow the IMU; the first is the one published
         self.revision = 0  # changes whenever the estimate does by more than integration
         self._first_calibration = calibration
-        self._statuses = {name: Status() for name in SENSOR_OF.values() if name != "imu"}
+        self._statuses = {name: Status() for name in (*SENSORS[1:], *config.sources)}
         self._levelling: list[ImuSample] = []
         self._sample: ImuSample | None = None
         self._reading: tuple[Triple, Triple] = (rotation.ZERO, rotation.ZERO)
@@ -100,11 +102,18 @@ class Estimator(ABC):
     def gnss_latency(self) -> float:
         return self.config.gnss.latency
 
-    def pose_delay(self) -> float:
-        """How much later than its stamp and the configuration say a pose is found to be."""
-        return 0.0
+    def delay(self, name: str) -> float:
+        """How much later than its stamp and the configuration say a pose, or a named source's sample, is found to be."""
+        return self.core.state.scalar(own(Block.LATENCY, name)) if self.cores else 0.0
 
     def vision_scale(self) -> float | None:
+        return None
+
+    def offsets(self, name: str) -> dict[str, list[float]]:
+        """Of a named source."""
+        return {}
+
+    def scale(self, name: str) -> float | None:
         return None
 
     def calibration(self) -> dict[str, list[float]]:
@@ -112,7 +121,9 @@ class Estimator(ABC):
         return dict(self._first_calibration)
 
     def fuse(self, sample: AidSample) -> None:
-        if self.cores:
+        if sample.source in self.config.sources and not self.TAKES_SOURCES:
+            self._statuses[sample.source].refuse(f"is not part of {self.config.estimator}")
+        elif self.cores:
             self._fuse(sample)
             self.revision += 1
 

@@ -13,7 +13,7 @@ from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.estimators.published import BIAS_TIME_S, INERTIAL_PRIORS, START_VELOCITY_SIGMA, Published
 from fusiond.filter.kernel.core import Core
-from fusiond.filter.kernel.state import Block, Layout, Prior
+from fusiond.filter.kernel.state import Block, Key, Layout, Prior
 from fusiond.filter.kernel.steps import Reset
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models import nonholonomic, wheel
@@ -22,7 +22,7 @@ from fusiond.filter.models.gravity import start_navigating
 from fusiond.filter.rotation import Array, norm
 from fusiond_drivers.samples import AidSample, GnssFix, PoseSample, Quaternion, Triple, WheelSample
 
-PRIORS = INERTIAL_PRIORS | {  # (11) to (19)
+PRIORS: dict[Key, Prior] = INERTIAL_PRIORS | {  # (11) to (19)
     Block.GYRO_SCALE: Prior(0.003, 1e-5, BIAS_TIME_S),
     Block.ACCEL_SCALE: Prior(0.01, 1e-5, BIAS_TIME_S),
     Block.MAP_LOG_SCALE: Prior(0.0, walk=0.003),  # the paper's scale drifts with time

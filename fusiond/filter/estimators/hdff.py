@@ -12,13 +12,15 @@ from fusiond.config import Config
 from fusiond.filter.estimators.published import INERTIAL_PRIORS, MAG_SIGMA, Published
 from fusiond.filter.integrity.markov import Chain
 from fusiond.filter.kernel.core import Core
-from fusiond.filter.kernel.state import Block, Layout, Prior, State
+from fusiond.filter.kernel.state import Block, Key, Layout, Prior, State
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models import barometer, magnetometer
 from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import AidSample, BaroSample, GnssFix, MagSample, Quaternion
 
-PRIORS = INERTIAL_PRIORS | {Block.BARO_BIAS: Prior(0.0, walk=0.1)}  # m: pressure is not yet the altitude of (12)
+PRIORS: dict[Key, Prior] = INERTIAL_PRIORS | {
+    Block.BARO_BIAS: Prior(0.0, walk=0.1)
+}  # m: pressure is not yet the altitude of (12)
 FAULT_SIGMA = 0.4  # gauss: about the Earth's own field, so that it covers zero and any stray reading
 BARO_SIGMA = 2.0  # m
 FIRST_COUNTS = ((1.0, 1.0), (1.0, 1.0))  # nothing is known of the transitions

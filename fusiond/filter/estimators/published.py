@@ -11,7 +11,7 @@ from fusiond.filter.alignment.heading import Offer
 from fusiond.filter.estimators.base import Estimator
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block, Prior
+from fusiond.filter.kernel.state import Block, Key, Prior
 from fusiond.filter.kernel.steps import Announce, Reset, Turn
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models import magnetometer
@@ -19,10 +19,10 @@ from fusiond.filter.models.gnss import measurement as gnss
 from fusiond.filter.models.gravity import start_navigating
 from fusiond.filter.platforms import TUNINGS, Tuning
 from fusiond.filter.rotation import ZERO, Array, wrap
-from fusiond_drivers.samples import SENSOR_OF, AidSample, GnssFix, Triple
+from fusiond_drivers.samples import AidSample, GnssFix, Triple
 
 BIAS_TIME_S = 1e5  # Gauss-Markov, and slow: a VN-100's standing bias dwarfs the part that wanders
-INERTIAL_PRIORS = {
+INERTIAL_PRIORS: dict[Key, Prior] = {
     Block.POSITION: Prior(0.0),
     Block.VELOCITY: Prior(0.0),
     Block.ATTITUDE: Prior((0.15, 0.15, 0.0)),  # rad: levelled while accelerating
@@ -75,7 +75,7 @@ class Published(Estimator, ABC):
         """The heading has just been set, so whatever was tied to the old one must be tied again."""
 
     def _ignore(self, sample: AidSample) -> None:
-        self._statuses[SENSOR_OF[type(sample)]].refuse(f"is not part of {self.config.estimator}")
+        self._statuses[sample.source].refuse(f"is not part of {self.config.estimator}")
 
     def _hold_still(self) -> None:
         """With nothing to observe it, velocity would only grow until the numbers overflowed."""

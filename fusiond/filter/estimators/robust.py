@@ -1,6 +1,6 @@
 """Joins the bank of hypotheses to the loop."""
 
-from math import exp, inf
+from math import inf
 
 import numpy as np
 
@@ -21,25 +21,29 @@ from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.models.model import SLOW_PERIOD_S
 from fusiond.filter.rotation import Array, norm
 from fusiond.filter.status import Advice, Status
-from fusiond_drivers.samples import SENSOR_OF, AidSample, PoseSample, Quaternion, Triple
+from fusiond_drivers.samples import AidSample, PoseSample, Quaternion, Triple
 
 MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
 LEARNED_SHARE = 0.5  # a block is saved once its sigma is under this share of its prior; a warm start has that sigma
+# The blocks worth keeping for the next start, by their names in the calibration file.
+CALIBRATED = {
+    block.name.lower(): block
+    for block in (
+        Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GYRO_SCALE, Block.ACCEL_SCALE, Block.GNSS_LATENCY,
+        Block.GNSS_VELOCITY_LAG, Block.HARD_IRON, Block.MAG_LATENCY, Block.WHEEL_SCALE, Block.WHEEL_LATENCY,
+        Block.MOUNTING, Block.CHASSIS,
+    )
+} | {"camera_rotation": Block.ROTATION, "camera_latency": Block.LATENCY}  # fmt: skip
 
 
 class Robust(Estimator):
-    # The blocks worth keeping for the next start.
-    CALIBRATED = (
-        Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GYRO_SCALE, Block.ACCEL_SCALE, Block.GNSS_LATENCY,
-        Block.GNSS_VELOCITY_LAG, Block.HARD_IRON, Block.MAG_LATENCY, Block.WHEEL_SCALE, Block.WHEEL_LATENCY,
-        Block.MOUNTING, Block.CHASSIS, Block.CAMERA_ROTATION, Block.CAMERA_LATENCY,
-    )  # fmt: skip
+    TAKES_SOURCES = True
 
     def _start(self, t: float, attitude: Quaternion) -> None:
         navigator = Navigator(self.config, t, attitude, norm(self.vibration.mean[ACCEL]))
         core = navigator.core
-        for block in self.CALIBRATED:
-            value = self._first_calibration.get(block.name.lower(), ())
+        for name, block in CALIBRATED.items():
+            value = self._first_calibration.get(name, ())
             if block in core.layout.slices and len(value) == SIZES[block]:
                 Reset(block, value, np.multiply(core.layout.priors[block].sigma, LEARNED_SHARE)).apply(core)
         self.bank = Bank(navigator, on_wheels=self.config.platform == "rover" and self.config.nonholonomic)
@@ -52,7 +56,7 @@ class Robust(Estimator):
         self._separation = Separation()
         self._monitors: list[tuple[str, Rival]] = []
         self._alone: list[tuple[str, Rival]] = []
-        self._camera: CameraCheck | None = None  # from the first pose
+        self._cameras: dict[str, CameraCheck] = {}  # each from its first pose
 
     @property
     def leader(self) -> Navigator:
@@ -65,8 +69,8 @@ class Robust(Estimator):
     def _catch_up(self) -> None:
         if self._increment.end > self._increment.start:
             reading = self._increment.take()
-            if self._camera:
-                self._camera.feel(self.core, *reading, bridged=self._gap_psd is not None)
+            for camera in self._cameras.values():
+                camera.feel(self.core, *reading, bridged=self._gap_psd is not None)
             self.bank.record(Navigator.integrate, *reading)
 
     def _use_noise(self, psd: Array) -> None:
@@ -74,21 +78,23 @@ class Robust(Estimator):
         self.bank.record(Navigator.set_noise, psd)
 
     def _fuse(self, sample: AidSample) -> None:
-        name = SENSOR_OF[type(sample)]
-        if not (model := self.leader.takers.get(type(sample))):
+        name = sample.source
+        if not (model := self.leader.takers.get(name)):
             self._statuses[name].refuse("is fused on a rover only")
         elif abs(sample.t - self._taken_at.get(name, -inf)) >= model.PERIOD_S:
             self._taken_at[name] = sample.t
             self._catch_up()
             if isinstance(sample, PoseSample) and (reason := self._check_camera(sample)):
-                self.bank.record(Navigator.leave_camera_out, reason)
+                self.bank.record(Navigator.leave_camera_out, name, reason)
             else:
                 self.bank.record(Navigator.fuse, sample, self.date)
 
     def _check_camera(self, pose: PoseSample) -> str | None:
-        camera = self._camera = self._camera or CameraCheck(self.config.vslam)
+        name = pose.source
+        if not (camera := self._cameras.get(name)):
+            camera = self._cameras[name] = CameraCheck(self.config.camera(name), self.config.key_of(name))
         if found := camera.add(pose, self.leader):
-            self.bank.record(Navigator.align_camera, found, camera.least_scale(self.core))
+            self.bank.record(Navigator.align_camera, name, found, camera.least_scale(self.core))
         return camera.refusal if pose.tracking else None
 
     def _step(self, dt: float) -> None:
@@ -131,23 +137,27 @@ class Robust(Estimator):
         return list(doubts(self.bank, self._monitors, self._alone)) if self.cores else []
 
     def advice(self) -> list[Advice]:
-        return [*self.installation.advice(self.leader), *(self._camera.advice() if self._camera else ())]
+        return [
+            *self.installation.advice(self.leader),
+            *(each for camera in self._cameras.values() for each in camera.advice()),
+        ]
 
     def wheel_scale(self) -> float:
         return self.installation.wheel_scale(self.leader) or super().wheel_scale()
 
     @property
     def mode(self) -> str:
-        monitors = self.leader.monitors
-        sources = [name for name in MODE_SOURCES if name in monitors and monitors[name].status.in_use(self._t)]
+        statuses, names = self.statuses(), (*MODE_SOURCES, *self.config.sources)
+        sources = [name for name in names if statuses[name].in_use(self._t)]
         if not self.leader.core.navigating:
             return "attitude+mag" if "mag" in sources else "attitude"
         return "+".join(sources if set(sources) - {"mag", "baro"} else ["inertial", *sources])
 
     def statuses(self) -> dict[str, Status]:
-        return self._statuses | (
-            {name: monitor.status for name, monitor in self.leader.monitors.items()} if self.cores else {}
-        )
+        statuses = dict(self._statuses)
+        for model in self.leader.models if self.cores else ():
+            statuses |= model.statuses(self._t)
+        return statuses
 
     def transitions(self) -> dict[str, list[list[float]]]:
         return {
@@ -159,18 +169,21 @@ class Robust(Estimator):
     def gnss_latency(self) -> float:
         return self.leader.gnss.latency(self.core.state) if self.cores else super().gnss_latency()
 
-    def pose_delay(self) -> float:
-        return self.core.state.scalar(Block.CAMERA_LATENCY) if self.cores else 0.0
-
     def vision_scale(self) -> float | None:
-        return exp(self.core.state.scalar(Block.MAP_LOG_SCALE)) if self.leader.vision.scaled else None
+        return self.scale("vslam")
+
+    def offsets(self, name: str) -> dict[str, list[float]]:
+        return self.leader.takers[name].offsets(self.core)
+
+    def scale(self, name: str) -> float | None:
+        return self.leader.takers[name].learned_scale(self.core)
 
     def calibration(self) -> dict[str, list[float]]:
         learned = super().calibration()
         if self.cores and self.bank.settled and self.core.north is not North.ALIGNING:
             core = self.core
-            for block in self.CALIBRATED:
+            for name, block in CALIBRATED.items():
                 where = core.layout.slices.get(block)
                 if where and np.any(core.variances(block) < LEARNED_SHARE**2 * core.layout.variance[where]):
-                    learned[block.name.lower()] = core.state[block].tolist()
+                    learned[name] = core.state[block].tolist()
         return learned

@@ -2,6 +2,7 @@
 
 from math import log
 
+from fusiond.filter.integrity.fault_modes import OF_FIXES
 from fusiond.filter.integrity.handover import hand_over
 from fusiond.filter.integrity.hypothesis import Entry, Hypothesis
 from fusiond.filter.integrity.ledger import FAULT_COST, SLIP_COST
@@ -59,8 +60,7 @@ class Contest:
     def headings_differ(self) -> bool:
         """Whether a hypothesis that believes the fixes has another heading than the leader."""
         return any(
-            abs(each.estimate.minus(self.leader.estimate)[8]) > LINEAR_TURN
-            and not each.navigator.gnss.position.excluded
+            abs(each.estimate.minus(self.leader.estimate)[8]) > LINEAR_TURN and not each.navigator.refuses_fixes
             for each in self.level()
         )
 
@@ -89,8 +89,8 @@ class Contest:
     def _may_lead(self, hypothesis: Hypothesis) -> bool:
         """Only fixes can bear out another heading, or a reset to them, which leaves it vaguer and so a better fit to all else."""
         ours, theirs = self.leader.navigator, hypothesis.navigator
-        reset = ours.gnss.position.excluded and not theirs.gnss.position.excluded
-        unheard = (reset or theirs.core.north is North.ALIGNING) and not ours.scene.under_gnss
+        reset = ours.refuses_fixes and not theirs.refuses_fixes
+        unheard = (reset or theirs.core.north is North.ALIGNING) and not ours.scene.under_fixes
         return self.judged_t > hypothesis.tried_at and not unheard
 
     def _follow_suit(self, hypothesis: Hypothesis) -> None:
@@ -98,7 +98,7 @@ class Contest:
         navigator = hypothesis.navigator
         for monitor in navigator.monitors.values():
             fault, episode = monitor.faults[0], monitor.bias_test.episode
-            if monitor not in navigator.gnss.monitors.values():
+            if fault.like not in OF_FIXES:
                 if episode > FAULT_COST:
                     navigator.assume(fault, navigator.core.state.t + TRIAL_S)
             elif episode > SLIP_COST and navigator.core.north is not North.ALIGNED:

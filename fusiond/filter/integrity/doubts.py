@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 
 from fusiond.filter.integrity.bank import Bank
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode, SourceFault
 from fusiond.filter.integrity.navigator import Navigator
-from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.integrity.protection import CLEAR, Rival
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.models.imu_biases import ImuBiases
 
 NEWS_S = 10.0  # for which a change of bias is told
-CLEAR = 3.0  # nats: a separation is told once the odds against its fault are under twenty to one
 
 # Which sensors can bear witness against each, by the names of their monitors.
 _NAMES = {
@@ -21,7 +20,7 @@ _NAMES = {
     "baro": "the barometer",
     "mag": "the magnetometer",
 }
-_WITNESSES = {
+_WITNESSES: dict[Fault, tuple[str, ...]] = {
     FaultMode.HEIGHT: ("baro", "vslam"),
     FaultMode.BARO: ("gnss_height", "vslam"),
     FaultMode.COMPASS: ("gnss", "vslam"),
@@ -33,7 +32,7 @@ def _listed(names: list[str]) -> str:
     return " and ".join([", ".join(names[:-1]), names[-1]] if names[1:] else names)
 
 
-def _disagreement(navigator: Navigator, fault: FaultMode) -> str:
+def _disagreement(navigator: Navigator, fault: Fault) -> str:
     t = navigator.core.state.t
     witnesses = [
         _NAMES[name]
@@ -42,12 +41,24 @@ def _disagreement(navigator: Navigator, fault: FaultMode) -> str:
         and monitor.status.in_use(t)
         and not (monitor.excluded or fault in monitor.faults)
     ]
+    witnesses += dict.fromkeys(
+        "the other beacons" if monitor.faults[0].like is fault.like is FaultMode.BEACON else model.name
+        for model in navigator.models
+        for monitor in model.monitors.values()
+        if isinstance(monitor.faults[0], SourceFault) and monitor.status.in_use(t) and fault not in monitor.faults
+    )
+    name = navigator.describe(fault)
     inertial = "the accelerometer" if fault in (FaultMode.HEIGHT, FaultMode.BARO) else "the gyro"
     if fault is FaultMode.SIDE_SLIP:
         return f"the vehicle slides, by {_listed([*witnesses, inertial])}"
     if witnesses:
-        return f"{fault.value} disagrees with {_listed([*witnesses, inertial])}, which agree with each other"
-    return f"{fault.value} disagrees with the IMU, and no other sensor can say which is right"
+        return f"{name} disagrees with {_listed([*witnesses, inertial])}, which agree with each other"
+    return f"{name} disagrees with the IMU, and no other sensor can say which is right"
+
+
+def _fixes(navigator: Navigator) -> str:
+    name, *_ = *navigator.placed_by(), "gnss"
+    return _NAMES.get(name, name)
 
 
 def doubts(bank: Bank, monitors: list[tuple[str, Rival]], alone: list[tuple[str, Rival]]) -> Iterator[str]:
@@ -61,14 +72,11 @@ def doubts(bank: Bank, monitors: list[tuple[str, Rival]], alone: list[tuple[str,
             yield f"{fault.value} has changed, and is being learned again"
     if not navigator.exclusions:
         for name in dict.fromkeys(name for name, rival in monitors if rival.cost < CLEAR):
-            yield f"GNSS disagrees with {name}, a little at a time; one of them drifts"
+            yield f"{_fixes(navigator)} disagrees with {name}, a little at a time; one of them drifts"
         for name in dict.fromkeys(name for name, rival in alone if rival.cost < CLEAR):
             yield f"{name} disagrees with the estimate, by more than its accuracy allows"
-    suspects = [
-        each.value
-        for each in FaultMode
-        if each not in navigator.exclusions and any(each in rival.navigator.exclusions for rival in bank.covered)
-    ]
+    excluded = dict.fromkeys(fault for rival in bank.covered for fault in rival.navigator.exclusions)
+    suspects = sorted(navigator.describe(each) for each in excluded if each not in navigator.exclusions)
     if suspects:
         yield f"{' or '.join(suspects)} may be at fault" + " instead" * bool(navigator.exclusions)
     if navigator.core.north is North.ALIGNING and bank.covered:

@@ -11,7 +11,7 @@ def hand_over(old: Hypothesis, new: Hypothesis) -> None:
     """Announces each step that is larger than the sigmas had allowed for."""
     core, before, sigmas = new.navigator.core, old.navigator.core, old.estimate.sigmas
     core.resets, before.resets, core.origin = before.resets, [], before.origin or core.origin
-    exclusions = ", ".join(each.value for each in new.navigator.exclusions)
+    exclusions = ", ".join(new.navigator.describe(each) for each in new.navigator.exclusions)
     reason = f"the evidence is now against {exclusions}" if exclusions else "the evidence is now for another estimate"
     turn = rotation.difference(core.state.attitude, before.state.attitude)[2]
     if abs(turn) > min(sigmas[8], new.estimate.sigmas[8]):

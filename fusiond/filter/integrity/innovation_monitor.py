@@ -6,7 +6,7 @@ from operator import mul
 from typing import NamedTuple
 
 from fusiond.filter.integrity.bias_test import BiasTest
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault
 from fusiond.filter.integrity.markov import Chain
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.update import Innovation, Observation
@@ -46,7 +46,7 @@ def chi_square_gate(probability: float, dimensions: int) -> float:
 class InnovationMonitor:
     def __init__(
         self,
-        faults: tuple[FaultMode, ...],
+        faults: tuple[Fault, ...],
         gate: float,
         unit: str,
         axes: int = 1,

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from fusiond.filter.alignment.headings import heading_hypotheses
 from fusiond.filter.integrity.contest import COVERED, TRIAL_S, Contest
-from fusiond.filter.integrity.fault_modes import RIVALS, FaultMode
+from fusiond.filter.integrity.fault_modes import OF_FIXES, RIVALS, Fault, FaultMode
 from fusiond.filter.integrity.hypothesis import Hypothesis, Snapshot
 from fusiond.filter.integrity.ledger import FAULT_COST, WIDENING_COSTS
 from fusiond.filter.kernel.core import FAILURES
@@ -18,7 +18,7 @@ class Isolation:
     def __init__(self, contest: Contest, on_wheels: bool) -> None:
         self._contest, self._on_wheels = contest, on_wheels
         # Those still to be made: what to exclude, and until when.
-        self.forks: deque[tuple[Snapshot, FaultMode, float]] = deque()
+        self.forks: deque[tuple[Snapshot, Fault, float]] = deque()
 
     def look(self) -> None:
         leader, t = self._contest.leader, self._contest.leader.navigator.core.state.t
@@ -29,11 +29,11 @@ class Isolation:
             suspicious = episode > leader.answered.get(name, SUSPICIOUS)
             if suspicious:
                 leader.answered[name] = episode + FAULT_COST
-                for fault in (suspect, *RIVALS.get(suspect, ())):
+                for fault in (suspect, *leader.navigator.rivals_of(suspect)):
                     if fault not in (suspect, FaultMode.ANTENNA) and self._contest.headings_differ():
                         continue
                     self._exclude(fault, monitor.bias_test.onset, t)
-            elif episode > 2 * FAULT_COST and monitor not in leader.navigator.gnss.monitors.values():
+            elif episode > 2 * FAULT_COST and suspect.like not in OF_FIXES:
                 # No fork has explained it, and it must not outweigh all else.
                 leader.navigator.assume(suspect, t + TRIAL_S)
             appeals = monitor.excluded and monitor.disputes(t) and t > (monitor.excluded_until or t)
@@ -43,14 +43,14 @@ class Isolation:
             ):
                 self._reset_to(suspect)
 
-    def _exclude(self, fault: FaultMode, onset: float, t: float) -> None:
+    def _exclude(self, fault: Fault, onset: float, t: float) -> None:
         navigator = self._contest.leader.navigator
         if fault not in WIDENING_COSTS and not any(
             monitor.heard(t) and not monitor.excluded for monitor in navigator.monitors_of(fault)
         ):
             return
         wanted = {fault, *navigator.exclusions}
-        if any(each[1] is fault for each in self.forks):
+        if any(each[1] == fault for each in self.forks):
             return
         if any(
             each.navigator.exclusions.keys() == wanted and each.estimate.t < self._contest.judged_t
@@ -68,8 +68,8 @@ class Isolation:
             child.take_stock()
             self._contest.admit(child)
 
-    def _reset_to(self, suspect: FaultMode) -> None:
-        if suspect not in RIVALS or suspect is FaultMode.SIDE_SLIP:
+    def _reset_to(self, suspect: Fault) -> None:
+        if suspect.like not in RIVALS or suspect is FaultMode.SIDE_SLIP:
             return
         (navigator,) = self._contest.leader.navigator.clones(1)
         with suppress(*FAILURES):
@@ -77,11 +77,7 @@ class Isolation:
                 suspect, reopen=navigator.core.north is North.ALIGNING or not self._contest.headings_differ()
             ):
                 members, scene = [navigator], navigator.scene
-                if (
-                    navigator.core.north is North.ALIGNING
-                    and not scene.searched
-                    and (course := navigator.gnss.course())
-                ):
+                if navigator.core.north is North.ALIGNING and not scene.searched and (course := navigator.course()):
                     members = heading_hypotheses(navigator, course, self._on_wheels)
                 for member in members:
                     self._contest.adopt(member).tried_at = navigator.core.state.t + TRIAL_S

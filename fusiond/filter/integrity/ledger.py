@@ -2,12 +2,16 @@
 
 from math import log
 
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 
 FAULT_COST = 12.0  # that a sensor begins to fail at some moment
 SLIP_COST = FAULT_COST / 2  # that a setting is wrong, or the estimate a little off: far commoner than a fault
 # Faults that exclude nothing, and are paid for once.
-WIDENING_COSTS = {FaultMode.ANTENNA: SLIP_COST, FaultMode.IMU: FAULT_COST + 2, FaultMode.ACCELEROMETER: FAULT_COST + 2}
+WIDENING_COSTS: dict[Fault, float] = {
+    FaultMode.ANTENNA: SLIP_COST,
+    FaultMode.IMU: FAULT_COST + 2,
+    FaultMode.ACCELEROMETER: FAULT_COST + 2,
+}
 FAULT_UPKEEP = 0.2  # a second, that it stays faulty
 LONGEST_CREDIT_S = 40.0  # an estimate is as hard to overrule as it was long borne out, up to this
 UNALIGNED_COST = 10.0  # the most that overruling a new estimate or heading costs, and as much again with full credit
@@ -16,7 +20,7 @@ ERROR_TAILS = 6.0  # degrees of freedom: the estimate's own errors are a Student
 
 class Ledger:
     def __init__(self) -> None:
-        self.exclusions: dict[FaultMode, float] = {}  # whom it has excluded, and what that has cost so far
+        self.exclusions: dict[Fault, float] = {}  # whom it has excluded, and what that has cost so far
         self.paid = 0.0
         self._credit_s = 0.0
 

@@ -9,15 +9,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from fusiond.config import Config, Platform
+from fusiond.config import Config, Kind, Platform
+from fusiond.filter.alignment.course import Course
 from fusiond.filter.alignment.hand_eye import Alignment
 from fusiond.filter.alignment.heading import Offer
-from fusiond.filter.integrity.fault_modes import RIVALS, FaultMode
+from fusiond.filter.integrity.fault_modes import OF_PLACES, RIVALS, Fault, FaultMode
 from fusiond.filter.integrity.inflation import LARGEST_TILT
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
 from fusiond.filter.integrity.ledger import FAULT_COST, FAULT_UPKEEP, UNALIGNED_COST, WIDENING_COSTS, Ledger
-from fusiond.filter.integrity.protection import Estimate, Rival
-from fusiond.filter.integrity.sub_solution import Axis, sub_solution
+from fusiond.filter.integrity.protection import CLEAR, Estimate, Rival
 from fusiond.filter.kernel.core import SAME_STEP_S, Core, Diverged
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior
@@ -25,7 +25,7 @@ from fusiond.filter.kernel.steps import Inflate
 from fusiond.filter.kernel.vibration import ACCEL, GYRO, Shake
 from fusiond.filter.models import gravity
 from fusiond.filter.models.camera.vision import Vision
-from fusiond.filter.models.catalogue import MODELS
+from fusiond.filter.models.catalogue import MODELS, SOURCES, priors_of
 from fusiond.filter.models.gnss.receiver import Receiver
 from fusiond.filter.models.gravity import LOST_ACCELERATION
 from fusiond.filter.models.magnetometer import Magnetometer
@@ -47,15 +47,14 @@ STEADY_FORCE_SHARE = 0.15  # of gravity
 TOPPLED_S = 2.0  # no dive at just 1 g lasts this long
 UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
 
-ANY_M = 100.0  # the sigma of a fault's size, where nothing bounds it
-CLEAR = 3.0  # nats: twenty to one against a heading that one sensor alone puts elsewhere
+AIDING = (FaultMode.GNSS, FaultMode.BEACON, FaultMode.VISION, FaultMode.WHEEL)  # what observes the velocity
 CLEAR_VELOCITY_SIGMA = 0.15  # m/s: an estimate that is vaguer than this pays more for contradicting GNSS
 RUNAWAY_UPKEEP = 5.0  # times the usual: fixes seldom keep travelling a false way, while a wrong heading does just that
 LONGEST_COAST_S = 5.0  # fixes that run away for longer call even a well-aligned heading into question
 
 
 @cache
-def layout_for(platform: Platform) -> Layout:
+def layout_for(platform: Platform, sources: tuple[tuple[str, Kind], ...] = ()) -> Layout:
     tuning = TUNINGS[platform]
     return Layout({
         Block.POSITION: Prior(0.0),
@@ -67,24 +66,27 @@ def layout_for(platform: Platform) -> Layout:
         **({Block.GYRO_SKEW: Prior(tuning.gyro_skew_sigma)} if tuning.gyro_skew_sigma else {}),
         Block.ACCEL_SCALE: Prior(tuning.accel_scale_sigma, SCALE_WALK),
         **{block: prior for kind in MODELS if platform in kind.PLATFORMS for block, prior in kind.priors(tuning).items()},
+        **{key: prior for name, kind in sources for key, prior in priors_of(name, kind).items()},
     })  # fmt: skip
 
 
 class Navigator:
     def __init__(self, config: Config, t: float, attitude: Quaternion, force: float) -> None:
         """`force` is what the accelerometer felt while it gave the attitude. Beyond 1 g, it was not level."""
-        self.core = Core(layout_for(config.platform), t, attitude, rotating_earth=True)
+        self.core = Core(layout_for(config.platform, tuple(config.kinds().items())), t, attitude, rotating_earth=True)
         leaning = acos(min(self.core.gravity / force, force / self.core.gravity))
         Inflate(Block.ATTITUDE, (leaning**2 / 2, leaning**2 / 2, 0.0)).apply(self.core)
         self.core.antenna = config.gnss.lever_arm
         self.scene = Scene(self.core)
         self.models = [kind(config) for kind in MODELS if config.platform in kind.PLATFORMS]
+        self.models += [SOURCES[kind](config, name) for name, kind in config.kinds().items()]
         self.monitors = {name: monitor for model in self.models for name, monitor in model.monitors.items()}
-        self.gnss, self.vision = self.model(Receiver), self.model(Vision)
+        self.gnss, self.placers = self.model(Receiver), [model for model in self.models if model.places]
+        self.cameras = {model.name: model for model in self.models if isinstance(model, Vision)}
         self.ledger = Ledger()
         self.prior = 0.0  # nats against it before any evidence: these choose the leader, but end no hypothesis
         self._platform = config.platform
-        self.takers = {model.TAKES: model for model in self.models}
+        self.takers = {model.name: model for model in self.models if model.name}
         self._toppled_s = 0.0
         self._agitation = 0.0  # m/s^2: the size of the acceleration, over about a second
 
@@ -96,21 +98,53 @@ class Navigator:
         return next(model for model in self.models if isinstance(model, kind))
 
     @property
-    def exclusions(self) -> dict[FaultMode, float]:
+    def exclusions(self) -> dict[Fault, float]:
         return self.ledger.exclusions
 
     @property
     def cost(self) -> float:
-        return self.ledger.total + sum(monitor.bias_test.total for monitor in self.monitors.values())
+        evidence = sum(monitor.bias_test.total for monitor in self.monitors.values())
+        return self.ledger.total + evidence + sum(model.cost for model in self.placers)
 
     def estimate(self) -> Estimate:
         return Estimate.of(self.core, self.scene.least_heading_sigma)
 
+    def placed_by(self) -> list[str]:
+        """The sensors whose fixes are in use."""
+        t = self.core.state.t
+        return [model.name for model in self.placers if any(each.status.in_use(t) for each in model.places)]
+
+    @property
+    def refuses_fixes(self) -> bool:
+        """Whether it has excluded fixes, and hears no others."""
+        t, places = self.core.state.t, [monitor for model in self.placers for monitor in model.places]
+        return {each.excluded for each in places if each.excluded or each.heard(t)} == {True}
+
+    def course(self) -> Course | None:
+        """By the sensor that has spoken last."""
+        return max(self.placers, key=lambda model: max(each.heard_at for each in model.places)).course()
+
+    def camera_course(self) -> Course | None:
+        return next(filter(None, (camera.tied_course(self.core) for camera in self.cameras.values())), None)
+
+    def _owner(self, fault: Fault) -> Model:
+        return next(model for model in self.models if any(each.faults[0] == fault for each in model.monitors.values()))
+
+    def describe(self, fault: Fault) -> str:
+        return fault.value if isinstance(fault, FaultMode) else self._owner(fault).describe(fault)
+
+    def rivals_of(self, suspect: Fault) -> list[Fault]:
+        """Who else may be at fault. So may a second sensor of its kind, but a beacon's own test points to it."""
+        faults = dict.fromkeys([*FaultMode, *(monitor.faults[0] for monitor in self.monitors.values())])
+        kinds = *RIVALS.get(suspect.like, ()), *{suspect.like} - {FaultMode.BEACON}
+        return [fault for like in kinds for fault in faults if fault.like is like and fault != suspect]
+
     # What the journal holds
 
     def integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
-        if search := self.vision.search:
-            search.integrate(self.core, gyro, accel, until - self.core.state.t)
+        for camera in self.cameras.values():
+            if search := camera.search:
+                search.integrate(self.core, gyro, accel, until - self.core.state.t)
         self.core.integrate(gyro, accel, until)
 
     def set_noise(self, psd: Array) -> None:
@@ -122,13 +156,13 @@ class Navigator:
             self.scene.let_go = False
             for model in self.models:
                 model.let_go()
-        self.core.take(self.takers[type(sample)].observe(self.scene, sample))
+        self.core.take(self.takers[sample.source].observe(self.scene, sample))
 
-    def align_camera(self, found: Alignment, least_scale: float) -> None:
-        self.core.take(self.vision.align(self.core, found, least_scale))
+    def align_camera(self, name: str, found: Alignment, least_scale: float) -> None:
+        self.core.take(self.cameras[name].align(self.core, found, least_scale))
 
-    def leave_camera_out(self, reason: str) -> None:
-        self.vision.leave_out(reason)
+    def leave_camera_out(self, name: str, reason: str) -> None:
+        self.cameras[name].leave_out(reason)
 
     def tick(self, shake: Shake, dt: float) -> None:
         core, scene = self.core, self.scene
@@ -151,14 +185,12 @@ class Navigator:
             Inflate(Block.VELOCITY, (noise, noise, 0.0)).apply(core)
         elif self._unaided_s() > GIVE_UP_UNAIDED_S and core.sigma(Block.ATTITUDE, slice(2)) > GIVE_UP_TILT_SIGMA:
             core.take(gravity.park(tuning))
-        elif core.plane and not core.heading_known:  # it knows how far it goes, but not which way
+        elif core.placed and not core.heading_known:  # it knows how far it goes, but not which way
             astray = core.sigma(Block.POSITION, slice(2)), norm(core.state.motion[1][:2]) * dt
             Inflate(Block.POSITION, (2 * astray[0] * astray[1], 2 * astray[0] * astray[1], 0.0)).apply(core)
 
     def _unaided_s(self) -> float:
-        aided_at = max(
-            self.monitors[name].status.fused_at for name in ("gnss", "vslam", "wheel") if name in self.monitors
-        )
+        aided_at = max(each.status.fused_at for each in self.monitors.values() if each.faults[0].like in AIDING)
         return self.core.state.t - aided_at if aided_at > -inf else 0.0
 
     def _check_down(self, dt: float) -> None:
@@ -172,7 +204,7 @@ class Navigator:
 
     def _keep_accounts(self, dt: float) -> None:
         t = self.core.state.t
-        if self.gnss.position.status.in_use(t):
+        if self.placed_by():
             self.ledger.borne_out(dt, wholly=self.core.north is North.ALIGNED and not self.scene.resting)
         mounting = self.scene.body_to_vehicle
         if (
@@ -190,23 +222,23 @@ class Navigator:
                 self.ledger.paid += self.exclusions.pop(fault)
                 for monitor in excluded:
                     monitor.readmit()
-            elif fault is FaultMode.GNSS and self.gnss.position.stepped_back():
+            elif fault.like is FaultMode.GNSS and excluded[0].stepped_back():
                 # A step that is undone was a fault, however long it lasted.
                 self.exclusions[fault] = min(self.exclusions[fault], FAULT_COST)
             elif any(monitor.heard(t) for monitor in excluded):
-                axes = {FaultMode.GNSS: slice(2), FaultMode.HEIGHT: slice(2, 3)}.get(fault)
+                axes = {FaultMode.GNSS: slice(2), FaultMode.HEIGHT: slice(2, 3)}.get(fault.like)
                 vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
-                wild = fault is FaultMode.GNSS and self.gnss.runs_away(self.core)
+                wild = fault.like is FaultMode.GNSS and self._owner(fault).runs_away(self.core)
                 self.exclusions[fault] += FAULT_UPKEEP * max(vague, RUNAWAY_UPKEEP if wild else 1.0) * dt
 
     # What it can be made to assume
 
-    def monitors_of(self, fault: FaultMode) -> Iterator[InnovationMonitor]:
+    def monitors_of(self, fault: Fault) -> Iterator[InnovationMonitor]:
         return (monitor for monitor in self.monitors.values() if fault in monitor.faults)
 
-    def assume(self, fault: FaultMode, until: float) -> bool:
+    def assume(self, fault: Fault, until: float) -> bool:
         """Until that time at least. False if there is nothing to exclude."""
-        if fault in (FaultMode.VISION, FaultMode.DRAG) and not (self.scene.under_gnss or self.scene.wheel_speed):
+        if fault.like in (FaultMode.VISION, FaultMode.DRAG) and not (self.scene.under_fixes or self.scene.wheel_speed):
             return False  # with no other witness, its own checks are all there is
         fixed_arm = not self.scene.arm_free
         for model in self.models:
@@ -221,14 +253,11 @@ class Navigator:
             self.exclusions.setdefault(fault, FAULT_COST)
         return bool(monitors)
 
-    def reset_to(self, fault: FaultMode, reopen: bool) -> bool:
+    def reset_to(self, fault: Fault, reopen: bool) -> bool:
         """Assumes that the suspect is right after all, and that the estimate is wrong. False if it cannot be."""
-        model = next(
-            model for model in self.models if any(monitor.faults[0] is fault for monitor in model.monitors.values())
-        )
-        t, doppler = self.core.state.t, self.gnss.velocity
-        lasting = self.gnss.position.failing_for(t) > LONGEST_COAST_S
-        lost = self.gnss.runs_away(self.core) and (lasting or not self.ledger.established)
+        model, t, doppler = self._owner(fault), self.core.state.t, self.gnss.velocity
+        lasting = any(each.failing_for(t) > LONGEST_COAST_S for each in model.places)
+        lost = model.runs_away(self.core) and (lasting or not self.ledger.established)
         lost |= fault is FaultMode.DOPPLER and FaultMode.SIDE_SLIP in self.exclusions  # two witnesses against the IMU
         # The course that a search came from may have been false, unless Doppler still bears it out.
         searching = self.core.north is North.ALIGNING and (doppler.disputes(t) or not doppler.heard(t))
@@ -236,18 +265,19 @@ class Navigator:
         if nis is None:
             return False
         self.core.take(model.reset_to_measurement(self.scene, fault))
-        vindicated = (FaultMode.GNSS, FaultMode.DOPPLER) if fault in (FaultMode.GNSS, FaultMode.DOPPLER) else (fault,)
+        moved, faults = fault.like in OF_PLACES, [monitor.faults[0] for monitor in model.monitors.values()]
+        vindicated = [each for each in faults if each == fault or (moved and each.like in OF_PLACES)]
         for each in vindicated:
             self.exclusions.pop(each, None)
             for monitor in self.monitors_of(each):
                 monitor.readmit()
         for monitor in self.monitors.values():  # those that measure the same thing may have had the same complaint
-            if fault in RIVALS.get(monitor.faults[0], ()):
+            if fault.like in RIVALS.get(monitor.faults[0].like, ()):
                 monitor.bias_test.explain()
-        if FaultMode.GNSS in vindicated and not (self.core.north is North.ALIGNED or self.scene.rested):
+        if moved and not (self.core.north is North.ALIGNED or self.scene.rested):
             self.unlearn(Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GNSS_LATENCY)  # all from fixes that led it astray
-        self.ledger.overruled(nis, by_fixes=FaultMode.GNSS in vindicated)
-        if FaultMode.GNSS in vindicated and (searching or lost) and reopen and self.core.heading_known:
+        self.ledger.overruled(nis, by_fixes=moved)
+        if moved and (searching or lost) and reopen and self.core.heading_known:
             Offer(North.ALIGNING).apply(self.core)
             Inflate(Block.ATTITUDE, (LARGEST_TILT**2, LARGEST_TILT**2, 0.0)).apply(self.core)
             self.scene.searched = False
@@ -262,17 +292,10 @@ class Navigator:
             )
 
     def alone(self) -> Iterator[tuple[str, Rival]]:
-        """What each sensor says by itself, as a rival. A slow fault hides in a fix's own error, and leaves no innovations."""
-        core, t, gnss = self.core, self.core.state.t, self.gnss
-        north, east, down = core.state[Block.GNSS_ERROR].tolist()
-        horizontal, vertical = gnss.sigmas
-        if gnss.position.heard(t):
-            apart = complex(north, east) + complex(*gnss.position.miss) * gnss.position.disputes(t)
-            along, across = (Axis(each, 0.6 * horizontal, ANY_M) for each in (apart.real, apart.imag))
-            yield "GNSS", sub_solution(core, along, across)
-        if gnss.height.heard(t):
-            down += gnss.height.miss[0] * gnss.height.disputes(t)
-            yield "GNSS's height", sub_solution(core, down=Axis(down, 0.6 * vertical, ANY_M))
+        """What each sensor says by itself, as a rival."""
+        core, t = self.core, self.core.state.t
+        for model in self.placers:
+            yield from model.alone(core)
         bearing, others = self.monitors["heading"], {}
         if core.north is not North.ALIGNED:
             others = {

@@ -4,14 +4,18 @@ from collections.abc import Sequence
 from math import atan2, exp, hypot, log, pi, sqrt
 from typing import NamedTuple
 
-from fusiond.config import Limits
+import numpy as np
+from msgspec.structs import replace
+
+from fusiond.config import Config
 from fusiond.filter import rotation
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import Core, View
 from fusiond.filter.kernel.phase import North, Phase
-from fusiond.filter.kernel.state import NAVIGATION
+from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, VELOCITY, Block
 from fusiond.filter.kernel.strapdown import Motion
 from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
-from fusiond.messages import HeadingSource, Protection, Valid
+from fusiond.filter.rotation import ZERO, Array
+from fusiond.messages import Covariance, HeadingSource, Protection, Valid
 from fusiond_drivers.samples import Quaternion, Triple
 
 VALID_TILT = 0.09  # rad: beyond a sigma of 5 deg, a controller should not act on it
@@ -20,6 +24,7 @@ UNKNOWN_HEADING_SIGMA = pi / sqrt(3)  # that of a uniform angle
 UNKNOWN_SPEED_SIGMA = 30.0  # m/s: any vehicle's speed lies within a few
 INTEGRITY_RISK = 1e-4  # that an error is beyond its level, at any one moment
 OVERBOUND = 1.17  # real errors have longer tails than a Gaussian of their own sigma, but not than one this much wider
+CLEAR = 3.0  # nats: twenty to one. These are the odds against one sensor's lone word, and a likelier fault is told.
 RIVAL_SIGMAS = 3.0  # a rival's distance counts as this many of the published sigmas
 
 
@@ -34,8 +39,8 @@ class Estimate(NamedTuple):
     sigmas: list[float]  # of position, velocity and attitude
 
     @classmethod
-    def of(cls, core: Core, least_heading_sigma: float = 0.0) -> "Estimate":
-        variances = core.covariance.diagonal()[NAVIGATION].tolist()
+    def of(cls, core: View, least_heading_sigma: float = 0.0) -> "Estimate":
+        variances = core.variances(Block.POSITION) + core.variances(Block.VELOCITY) + core.variances(Block.ATTITUDE)
         variances[-1] = max(variances[-1], least_heading_sigma**2)
         return cls(core.state.t, core.state.motion, [sqrt(max(variance, 0.0)) for variance in variances])
 
@@ -70,6 +75,12 @@ class Rival(NamedTuple):
         return self.cost < -log(INTEGRITY_RISK)
 
 
+def principal_variances(north: float, east: float, shared: float) -> tuple[float, float]:
+    """Along the major and the minor axis of an ellipse."""
+    mean, half = (north + east) / 2, hypot((north - east) / 2, shared)
+    return mean + half, abs(mean - half)
+
+
 def protection_level(mixture: Sequence[tuple[float, float, float]]) -> float:
     """The bound that a mixture of weights, distances and sigmas exceeds with the integrity risk.
 
@@ -97,14 +108,64 @@ class Certainty(NamedTuple):
     protection: Protection
     valid: Valid
     heading_source: HeadingSource | None
+    covariance: Covariance | None = None
 
 
-def certainty(core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, limits: Limits) -> Certainty:
-    """For the state `ahead` seconds past the filter's own time."""
-    north, east, down, vn, ve, vd, roll, pitch, yaw = own.sigmas
+def _carried(
+    core: Core, own: Estimate, rivals: Sequence[Rival], lever_arm: Triple
+) -> tuple[Array, list[float], list[Rival]]:
+    """The covariance of position, velocity and attitude, their sigmas and the rivals, at the end of a lever arm."""
+    state, change = core.state, np.eye(9)
+    arm, swing = state.body_to_ned.dot(lever_arm), state.body_to_ned.dot(rotation.cross(state.mean_rate, lever_arm))
+    change[:6, ATTITUDE] = np.vstack((rotation.skew(-arm), rotation.skew(-swing)))
+    covariance = core.covariance[NAVIGATION, NAVIGATION]
+    covariance = change.dot(covariance + np.diag(np.square(own.sigmas) - covariance.diagonal())).dot(change.T)
+
+    def moved(rival: Rival) -> Rival:
+        turn = rotation.to_matrix(rotation.from_rotvec((0.0, 0.0, rival.apart[8]))) - rotation.IDENTITY
+        apart = np.add(rival.apart, (*turn.dot(arm), *turn.dot(swing), *ZERO))
+        return Rival(apart.tolist(), np.sqrt(np.square(change).dot(np.square(rival.sigmas))).tolist(), rival.cost)
+
+    return covariance, np.sqrt(np.abs(covariance.diagonal())).tolist(), [moved(each) for each in rivals]
+
+
+def _in_full(covariance: Array, block: slice, sigmas: Triple) -> list[float]:
+    """What the published sigmas have beyond the filter's own is taken as independent."""
+    full = covariance[block, block].copy()
+    shrunk = np.minimum(np.divide(sigmas, np.sqrt(np.abs(full.diagonal())) + 1e-12), 1.0)
+    full *= np.outer(shrunk, shrunk)
+    np.fill_diagonal(full, np.square(sigmas))
+    entries: list[float] = ((full + full.T) / 2).ravel().tolist()
+    return entries
+
+
+def certainty(core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, config: Config) -> Certainty:
+    """For the output's point, `ahead` seconds past the filter's own time."""
+    covariance, sigmas = core.covariance, own.sigmas
+    if any(config.output.lever_arm):
+        covariance, sigmas, rivals = _carried(core, own, rivals, config.output.lever_arm)
+    sure = _certainty(core, sigmas, covariance.item(0, 1), rivals, ahead, config)
+    if config.origin and not core.placed:  # it knows how far it has come, but not how far from the origin
+        valid = replace(sure.valid, position=False, height=False)
+        sure = sure._replace(position=None, valid=valid, protection=Protection(heading=sure.protection.heading))
+    if not config.publish.covariance:
+        return sure
+    return sure._replace(covariance=Covariance(
+        sure.position and _in_full(covariance, POSITION, sure.position),
+        sure.velocity and _in_full(covariance, VELOCITY, sure.velocity),
+        _in_full(covariance, ATTITUDE, sure.attitude),
+    ))  # fmt: skip
+
+
+def _certainty(
+    core: Core, own: list[float], shared: float, rivals: Sequence[Rival], ahead: float, config: Config
+) -> Certainty:
+    """`shared` is the covariance of north and east."""
+    (north, east, down, vn, ve, vd, roll, pitch, yaw), limits = own, config.limits
     if not core.heading_known:
-        arm = hypot(*rotation.rotate(core.state.attitude, core.antenna)[:2])  # which may point any way
-        north, east, yaw = hypot(north, arm), hypot(east, arm), UNKNOWN_HEADING_SIGMA
+        arm = rotation.triple(np.subtract(core.antenna, config.output.lever_arm))  # which may point any way
+        reach = hypot(*rotation.rotate(core.state.attitude, arm)[:2])
+        north, east, yaw = hypot(north, reach), hypot(east, reach), UNKNOWN_HEADING_SIGMA
     slip = core.gravity * ahead
     vn, ve = hypot(vn, slip * pitch), hypot(ve, slip * roll)
     north, east, down = hypot(north, vn * ahead), hypot(east, ve * ahead), hypot(down, vd * ahead)
@@ -115,8 +176,7 @@ def certainty(core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, 
         north = east = down = core.parked_sigma
     sigmas = [north, east, down, vn, ve, vd, roll, pitch, yaw]
     upright = max(roll, pitch) < VALID_TILT  # with down in doubt, as in a crash, so is all that the IMU adds
-    shared = core.covariance.item(0, 1) * core.navigating
-    major = sqrt((north**2 + east**2) / 2 + hypot((north**2 - east**2) / 2, shared))
+    major = sqrt(max(principal_variances(north**2, east**2, shared * core.navigating)))
     mixtures = [[(1.0, 0.0, sigma)] for sigma in (major, down, yaw)]
     for apart, theirs, cost in rivals:
         weight = exp(-max(cost, 0.0))

@@ -9,13 +9,13 @@ along its track, so a monitor needs no updates and costs a few operations a seco
 from cmath import rect
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import atan2, hypot, sqrt
+from math import atan2, sqrt
 
 import numpy as np
 
 from fusiond.filter import rotation
 from fusiond.filter.integrity.navigator import Navigator
-from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.integrity.protection import Rival, principal_variances
 from fusiond.filter.integrity.sub_solution import Axis, sub_solution
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.phase import North
@@ -61,17 +61,13 @@ class _Monitor:
 
     def rival(self, core: Core) -> Rival:
         (north, both, _), (_, east, _), (_, _, heading) = self.covariance[:3, :3].tolist()
-        way, mean, half = (
-            rect(1, atan2(2 * both, north - east) / 2),
-            (north + east) / 2,
-            hypot((north - east) / 2, both),
-        )
-        mean += (heading * self.distance / 2) ** 2  # a track that is turned also falls short
+        way, (major, minor) = rect(1, atan2(2 * both, north - east) / 2), principal_variances(north, east, both)
+        short = (heading * self.distance / 2) ** 2  # a track that is turned also falls short
         apart, size = (self.place - complex(*core.state.motion[2][:2])) / way, DRIFT_SPEED * self.age
         return sub_solution(
             core,
-            along=Axis(apart.real, sqrt(mean + half), size),
-            across=Axis(apart.imag, sqrt(abs(mean - half)), size),
+            along=Axis(apart.real, sqrt(major + short), size),
+            across=Axis(apart.imag, sqrt(minor + short), size),
             heading=Axis(rotation.wrap(self.turn), sqrt(heading), size / (self.distance + size + 1e-9)),
             way=way,
         )
@@ -122,7 +118,7 @@ class Separation:
         for since, _, before, wander in self._offsets:
             down = Axis(before - offset, sqrt(abs(barometer.wander - wander)), DRIFT_SPEED * (t - since))
             yield "the barometer", sub_solution(core, down=down)
-        if t - self._started_at > STAGGER_S and navigator.scene.under_gnss:
+        if t - self._started_at > STAGGER_S and navigator.scene.under_fixes:
             self._started_at = t
             self._offsets.append((t, barometer.epoch, offset, barometer.wander))
             if odometry and core.north is North.ALIGNED:

@@ -4,8 +4,9 @@ from math import hypot, log
 from typing import NamedTuple
 
 from fusiond.filter.integrity.protection import Estimate, Rival
-from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.core import View
 
+ANY_M = 100.0  # the sigma of a fault's size, where nothing bounds it
 SLOW_FAULT_COST = 11.5  # nats, or one in 100,000: that the main filter is astray while its innovations look healthy
 
 
@@ -29,7 +30,7 @@ NOWHERE = Axis()
 
 
 def sub_solution(
-    core: Core,
+    core: View,
     along: Axis = NOWHERE,
     across: Axis = NOWHERE,
     down: Axis = NOWHERE,

@@ -10,7 +10,7 @@ from fusiond.filter import earth, rotation
 from fusiond.filter.earth import TangentPlane
 from fusiond.filter.kernel import propagation, strapdown
 from fusiond.filter.kernel.phase import North, Phase
-from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, Block, Layout, State
+from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, Block, Key, Layout, State
 from fusiond.filter.kernel.update import Innovation, Observation
 from fusiond.filter.rotation import ZERO, Array, cross
 from fusiond_drivers.samples import Quaternion, Triple
@@ -51,6 +51,8 @@ class View(Protocol):
     @property
     def plane(self) -> TangentPlane | None: ...
     @property
+    def placed(self) -> bool: ...
+    @property
     def phase(self) -> Phase: ...
     @property
     def navigating(self) -> bool: ...
@@ -60,8 +62,8 @@ class View(Protocol):
     def heading_known(self) -> bool: ...
     def propagate(self, unless_within: float = ...) -> None: ...
     def innovation(self, *observations: Observation, rows: slice = ...) -> Innovation: ...
-    def variances(self, block: Block) -> list[float]: ...
-    def sigma(self, block: Block, axes: slice = ...) -> float: ...
+    def variances(self, block: Key) -> list[float]: ...
+    def sigma(self, block: Key, axes: slice = ...) -> float: ...
 
 
 class Core:
@@ -75,10 +77,11 @@ class Core:
         self.gravity = earth.STANDARD_GRAVITY
         self.rotating_earth = rotating_earth
         self.plane: TangentPlane | None = None  # around the vehicle; None until a fix ties the filter to the globe
+        self.placed = False  # whether its position is tied to the globe, or to a site
         self.origin: TangentPlane | None = None
         self.antenna = ZERO  # the point whose place is measured, about which a new heading turns the vehicle
         self.unlocked: Array | None = None  # if set, a projection onto all that any update may correct
-        self.turning_along: frozenset[Block] = frozenset()  # those that would hide a wrong heading by turning with it
+        self.turning_along: dict[Key, None] = {}  # those that would hide a wrong heading by turning with it
         self.phase = Phase.ATTITUDE
         self.north = North.UNKNOWN  # alignment.heading alone changes it
         self.parked_position = ZERO  # while it does not navigate: where it last was,
@@ -178,6 +181,7 @@ class Core:
         """Places the origin so that `position`, and with it the local track so far, stays where it is."""
         plane = TangentPlane.at(position, lat, lon, alt)
         self._use_plane(plane)
+        self.placed = True
         self.origin = self.origin or plane.moved_to(ZERO)
         return plane
 
@@ -241,10 +245,10 @@ class Core:
         """Whether this error came of its numbers. Any other ValueError is a defect, which must not pass for evidence."""
         return type(error) is not ValueError or not self.covariance.diagonal().min() >= 0 or "domain" in str(error)
 
-    def variances(self, block: Block) -> list[float]:
+    def variances(self, block: Key) -> list[float]:
         variances: list[float] = self.covariance.diagonal()[self.layout.slices[block]].tolist()
         return variances
 
-    def sigma(self, block: Block, axes: slice = slice(None)) -> float:
+    def sigma(self, block: Key, axes: slice = slice(None)) -> float:
         """The largest standard deviation among a block's axes."""
         return float(max(0.0, *self.variances(block)[axes]) ** 0.5)

@@ -47,8 +47,33 @@ class Block(IntEnum):
     MAP_ROTATION = auto()  # rad: map to world
     MAP_BEND = auto()  # how the map steadily turns about the vertical: rad a metre travelled, and rad a radian turned
     MAP_LOG_SCALE = auto()  # log of the metres in a map unit
-    CAMERA_ROTATION = auto()  # rad, beyond the configured one, body axes
-    CAMERA_LATENCY = auto()  # s
+    ROTATION = auto()  # rad: a camera's or a source's, beyond the configured one, body axes
+    LATENCY = auto()  # s, beyond the configured one
+    SCALE = auto()  # gain - 1
+    PLACE_ERROR = auto()  # m: the slow part of a position's error
+    TAG_OFFSET = auto()  # m: what all ranges read too long
+    BEACON_OFFSETS = auto()  # m: and what each beacon's do
+    BEACON_ERRORS = auto()  # m: likewise, for as long as the vehicle stays in one place
+
+
+class Own(NamedTuple):
+    """A block that belongs to one named source."""
+
+    block: Block
+    owner: str
+
+
+Key = Block | Own
+MOST_BEACONS = 12  # of one source, heard at once
+
+
+def own(block: Block, owner: str) -> Key:
+    """The built-in camera's blocks need no name."""
+    return block if owner == "vslam" else Own(block, owner)
+
+
+def kind_of(key: Key) -> Block:
+    return key.block if isinstance(key, Own) else key
 
 
 SIZES = dict.fromkeys(Block, 3) | {
@@ -58,9 +83,9 @@ SIZES = dict.fromkeys(Block, 3) | {
     **dict.fromkeys(
         (Block.GNSS_LATENCY, Block.GNSS_VELOCITY_LAG, Block.MAG_GAIN, Block.MAG_LATENCY, Block.BARO_BIAS), 1
     ),
-    **dict.fromkeys(
-        (Block.WHEEL_SCALE, Block.WHEEL_LATENCY, Block.ROLL_AXIS, Block.MAP_LOG_SCALE, Block.CAMERA_LATENCY), 1
-    ),
+    **dict.fromkeys((Block.WHEEL_SCALE, Block.WHEEL_LATENCY, Block.ROLL_AXIS, Block.MAP_LOG_SCALE, Block.LATENCY), 1),
+    **dict.fromkeys((Block.SCALE, Block.TAG_OFFSET), 1),
+    **dict.fromkeys((Block.BEACON_OFFSETS, Block.BEACON_ERRORS), MOST_BEACONS),
 }
 
 # Every estimator has these, and has them first.
@@ -86,13 +111,14 @@ class Prior(NamedTuple):
 class Layout:
     """Where each block lies in the error vector."""
 
-    def __init__(self, priors: Mapping[Block, Prior]) -> None:
-        self.priors = dict(sorted(priors.items()))
-        self.slices: dict[Block, slice] = {}
+    def __init__(self, priors: Mapping[Key, Prior]) -> None:
+        self.priors = dict(sorted(priors.items(), key=lambda item: kind_of(item[0])))
+        self.slices: dict[Key, slice] = {}
         self.size = 0
-        for block in self.priors:
-            self.slices[block] = slice(self.size, self.size + SIZES[block])
-            self.size += SIZES[block]
+        for key in self.priors:
+            self.slices[key] = slice(self.size, self.size + SIZES[kind_of(key)])
+            self.size = self.slices[key].stop
+        self.every = {block: [key for key in self.priors if kind_of(key) is block] for block in Block}
         self.variance, self.walk_variance = np.zeros((2, self.size))
         for block, prior in self.priors.items():
             self.variance[self.slices[block]] = np.square(prior.sigma)
@@ -102,14 +128,16 @@ class Layout:
             for block, prior in self.priors.items()
             if prior.time_constant < inf
         ]
-        self.inertial = slice(0, max(where.stop for block, where in self.slices.items() if block <= Block.ACCEL_SCALE))
+        self.inertial = slice(
+            0, max(where.stop for block, where in self.slices.items() if kind_of(block) <= Block.ACCEL_SCALE)
+        )
         _layouts[id(self)] = self
 
     def __reduce__(self) -> tuple[Callable[[int], "Layout"], tuple[int]]:
         """A snapshot of a filter shares its layout."""
         return _layout, (id(self),)
 
-    def matrix(self, rows: int, blocks: Mapping[Block, "Array | Vector"]) -> Array:
+    def matrix(self, rows: int, blocks: Mapping[Key, "Array | Vector"]) -> Array:
         """A Jacobian from its blocks. That of a scalar state is given as a flat column."""
         dense = np.zeros((rows, self.size))
         for block, values in blocks.items():
@@ -130,7 +158,7 @@ class State:
         self.layout = layout
         self.t = t
         self.motion: Motion = AT_REST
-        self.map_to_ned: Quaternion = NO_ROTATION
+        self.maps_to_ned = dict.fromkeys(layout.every[Block.MAP_ROTATION], NO_ROTATION)
         self.values = np.zeros(layout.size)  # of the blocks that simply add; the others' places are unused
         # What the IMU has lately felt, for the models that need it. These are inputs, not estimates.
         self.rate: Triple = ZERO  # body axes, the newest sample
@@ -141,17 +169,17 @@ class State:
 
     def copy(self) -> "State":
         twin = copy(self)
-        twin.values = self.values.copy()
+        twin.values, twin.maps_to_ned = self.values.copy(), self.maps_to_ned.copy()
         return twin
 
-    def __getitem__(self, block: Block) -> Array:
+    def __getitem__(self, block: Key) -> Array:
         where = self.layout.slices.get(block)
-        return self.values[where] if where else np.zeros(SIZES[block])
+        return self.values[where] if where else np.zeros(SIZES[kind_of(block)])
 
-    def __setitem__(self, block: Block, value: Vector | float) -> None:
+    def __setitem__(self, block: Key, value: Vector | float) -> None:
         self.values[self.layout.slices[block]] = value
 
-    def scalar(self, block: Block) -> float:
+    def scalar(self, block: Key) -> float:
         where = self.layout.slices.get(block)
         return float(self.values.item(where.start)) if where else 0.0
 
@@ -189,8 +217,8 @@ class State:
             (north + dn, east + de, down + dd),
         )
         self.values += error
-        if where := self.layout.slices.get(Block.MAP_ROTATION):
-            self.map_to_ned = rotation.turned(self.map_to_ned, error[where])
+        for key, to_ned in self.maps_to_ned.items():
+            self.maps_to_ned[key] = rotation.turned(to_ned, error[self.layout.slices[key]])
 
     def minus(self, other: "State") -> Array:
         """The error that corrects `other` into this state."""
@@ -198,6 +226,6 @@ class State:
         error[POSITION] = self.position - other.position
         error[VELOCITY] = self.velocity - other.velocity
         error[ATTITUDE] = rotation.difference(self.attitude, other.attitude)
-        if where := self.layout.slices.get(Block.MAP_ROTATION):
-            error[where] = rotation.difference(self.map_to_ned, other.map_to_ned)
+        for key, to_ned in self.maps_to_ned.items():
+            error[self.layout.slices[key]] = rotation.difference(to_ned, other.maps_to_ned[key])
         return error

@@ -12,7 +12,7 @@ import numpy as np
 from fusiond.filter import rotation
 from fusiond.filter.kernel.core import Core, Notice, Step
 from fusiond.filter.kernel.phase import Phase
-from fusiond.filter.kernel.state import ATTITUDE, POSITION, SIZES, VELOCITY, Block
+from fusiond.filter.kernel.state import ATTITUDE, POSITION, SIZES, VELOCITY, Block, Key, kind_of
 from fusiond.filter.kernel.update import Innovation, Observation
 from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, cross, triple
 from fusiond_drivers.samples import Quaternion, Triple
@@ -51,17 +51,18 @@ class Lock(NamedTuple):
 class TurnAlong(NamedTuple):
     """Whether a block would hide a wrong heading by turning with it, which every update must then respect."""
 
-    block: Block
+    block: Key
     does: bool
 
     def apply(self, core: Core) -> None:
-        core.turning_along = core.turning_along | {self.block} if self.does else core.turning_along - {self.block}
+        core.turning_along.pop(self.block, None)
+        core.turning_along |= dict.fromkeys([self.block] * self.does)
 
 
 class Reset(NamedTuple):
     """Forgets all that was known of a block."""
 
-    block: Block
+    block: Key
     value: Vector | float
     sigma: Vector | float
 
@@ -82,7 +83,7 @@ class Reset(NamedTuple):
 class Inflate(NamedTuple):
     """Independent noise on each axis of a block."""
 
-    block: Block
+    block: Key
     variance: Vector | float
 
     def apply(self, core: Core) -> None:
@@ -103,7 +104,7 @@ class Spread(NamedTuple):
 class Walk(NamedTuple):
     """From now on, a block gains this much variance a second."""
 
-    block: Block
+    block: Key
     variance: float
 
     def apply(self, core: Core) -> None:
@@ -113,7 +114,7 @@ class Walk(NamedTuple):
 class Fade(NamedTuple):
     """One Gauss-Markov step of a block whose statistics change."""
 
-    block: Block
+    block: Key
     kept: Array
     variance: Vector
 
@@ -128,12 +129,12 @@ class Fade(NamedTuple):
 class Redefine(NamedTuple):
     """Replaces a block by a function of the state."""
 
-    block: Block
+    block: Key
     value: Vector
-    jacobian: Mapping[Block, Array | Vector]
+    jacobian: Mapping[Key, Array | Vector]
 
     def apply(self, core: Core) -> None:
-        where, rows = core.layout.slices[self.block], core.layout.matrix(SIZES[self.block], self.jacobian)
+        where, rows = core.layout.slices[self.block], core.layout.matrix(SIZES[kind_of(self.block)], self.jacobian)
         core.covariance[where] = rows.dot(core.covariance)
         core.covariance[:, where] = core.covariance.dot(rows.T)
         core.state[self.block] = self.value
@@ -142,12 +143,13 @@ class Redefine(NamedTuple):
 class TurnMap(NamedTuple):
     """Likewise, for the rotation of a camera's map."""
 
+    block: Key
     map_to_ned: Quaternion
-    jacobian: Mapping[Block, Array | Vector]
+    jacobian: Mapping[Key, Array | Vector]
 
     def apply(self, core: Core) -> None:
-        core.state.map_to_ned = self.map_to_ned
-        Redefine(Block.MAP_ROTATION, ZERO, self.jacobian).apply(core)
+        core.state.maps_to_ned[self.block] = self.map_to_ned
+        Redefine(self.block, ZERO, self.jacobian).apply(core)
 
 
 class Shift(NamedTuple):
@@ -158,9 +160,8 @@ class Shift(NamedTuple):
 
     def apply(self, core: Core) -> None:
         core.propagate()
-        along = core.layout.matrix(
-            3, {Block.POSITION: IDENTITY, Block.MAP_ANCHOR: IDENTITY, Block.BARO_BIAS: (0, 0, 1)}
-        )
+        pinned = dict.fromkeys([Block.POSITION, *core.layout.every[Block.MAP_ANCHOR]], IDENTITY)
+        along = core.layout.matrix(3, {**pinned, Block.BARO_BIAS: (0, 0, 1)})
         core.correct(np.dot(self.step, along))
         core.adopt(core.state, core.covariance + (along.T * np.square(self.sigma)).dot(along))
 
@@ -179,16 +180,16 @@ class Turn(NamedTuple):
         yaw = np.array(((c, -s, 0), (s, c, 0), (0, 0, 1)))
         change = np.eye(core.layout.size)
         change[VELOCITY, VELOCITY], change[ATTITUDE, ATTITUDE] = yaw if self.with_velocity else IDENTITY, yaw
-        for block in (Block.MAP_ANCHOR, Block.MAP_ROTATION, Block.MAGNETIC_FIELD):
-            if block in slices:
-                change[slices[block], slices[block]] = yaw
-        anchor = yaw.dot(state[Block.MAP_ANCHOR] - state.position)
+        every = core.layout.every
+        for block in (*every[Block.MAP_ANCHOR], *every[Block.MAP_ROTATION], *every[Block.MAGNETIC_FIELD]):
+            change[slices[block], slices[block]] = yaw
+        anchors = {block: yaw.dot(state[block] - state.position) for block in every[Block.MAP_ANCHOR]}
         state.values = change.dot(state.values)
-        if Block.MAP_ANCHOR in slices:
-            state[Block.MAP_ANCHOR] = state.position + anchor
-            change[slices[Block.MAP_ANCHOR], POSITION] = IDENTITY - yaw
-        state.map_to_ned = rotation.turned(state.map_to_ned, (0, 0, angle))
-        arm = state.body_to_ned.dot(core.antenna) * (core.plane is not None)
+        for block, anchor in anchors.items():
+            state[block] = state.position + anchor
+            change[slices[block], POSITION] = IDENTITY - yaw
+        state.maps_to_ned = {block: rotation.turned(each, (0, 0, angle)) for block, each in state.maps_to_ned.items()}
+        arm = state.body_to_ned.dot(core.antenna) * core.placed
         position = triple(state.position + arm - yaw.dot(arm))
         state.motion = (
             rotation.turned(state.attitude, (0, 0, angle)),
@@ -201,8 +202,8 @@ class Turn(NamedTuple):
             Block.POSITION: cross(yaw.dot(arm), down),
             Block.ATTITUDE: down,
             Block.VELOCITY: cross(down, state.velocity * self.with_velocity),
-            Block.MAP_ROTATION: down,
-            Block.MAP_ANCHOR: cross(down, anchor),
+            **dict.fromkeys(state.maps_to_ned, down),
+            **{block: cross(down, anchor) for block, anchor in anchors.items()},
             Block.MAGNETIC_FIELD: cross(down, state[Block.MAGNETIC_FIELD]),
         })  # fmt: skip
         core.adopt(state, change.dot(core.covariance).dot(change.T) + self.sigma**2 * along.T.dot(along))
@@ -231,6 +232,15 @@ class TieToGlobe(NamedTuple):
 
     def apply(self, core: Core) -> None:
         core.tie_to_globe(*self)
+
+
+class TieToSite(NamedTuple):
+    """`antenna` is the point whose place is measured."""
+
+    antenna: Triple
+
+    def apply(self, core: Core) -> None:
+        core.placed, core.antenna = True, self.antenna
 
 
 class Announce(NamedTuple):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.filter.kernel.state import Block, Layout
+from fusiond.filter.kernel.state import Key, Layout
 from fusiond.filter.rotation import Array, Vector
 
 
 class Observation(NamedTuple):
     residual: Vector  # measured - predicted
-    jacobian: Mapping[Block, Array | Vector]  # of the prediction
+    jacobian: Mapping[Key, Array | Vector]  # of the prediction
     variance: Vector | float  # of each row's independent noise
     axes: Array | None = None  # a rotation into the axes in which that noise is independent
 

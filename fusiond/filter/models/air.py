@@ -108,7 +108,7 @@ class Air(Model):
         elif forward > WINGED_SPEED and state.mean_force[0] > -LEAST_ROTOR_DRAG * forward:
             self._winged_s += dt
         else:
-            if self._rotors.excluded and not scene.under_gnss:  # even a poor airspeed is then better than none
+            if self._rotors.excluded and not scene.under_fixes:  # even a poor airspeed is then better than none
                 self._rotors.readmit()
             yield from self._feel_drag(core, shake)
 

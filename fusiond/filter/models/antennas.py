@@ -4,7 +4,7 @@ from math import atan2, hypot
 
 from fusiond.config import Config
 from fusiond.filter.alignment.heading import Offer, wanted
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, State
@@ -30,7 +30,7 @@ def bearing(state: State, measured: float, baseline: Triple, variance: float) ->
 
 
 class Antennas(Model):
-    TAKES = HeadingSample
+    name = "heading"
     PERIOD_S = THINNED_S
 
     def __init__(self, config: Config) -> None:
@@ -56,9 +56,9 @@ class Antennas(Model):
             scene.let_go = True
         yield Update(monitor, bearing(core.state, sample.heading, self._baseline, sigma**2 * monitor.noise[0]))
 
-    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
+    def surprise(self, scene: Scene, fault: Fault) -> float | None:
         return self.monitor.surprise() if scene.core.north is North.ANTENNAS else None  # motion has the last word
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+    def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
         yield Turn(self.monitor.miss[0], abs(self.monitor.miss[0]))
         scene.let_go = True

@@ -5,7 +5,7 @@ from typing import ClassVar
 from fusiond.config import Config
 from fusiond.filter.earth import pressure_altitude
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import Phase
@@ -41,7 +41,7 @@ def find_bias(core: View, pressure: float) -> Steps:
 
 
 class Barometer(Model):
-    TAKES = BaroSample
+    name = "baro"
     PERIOD_S = THINNED_S
     PRIORS: ClassVar = {Block.BARO_BIAS: Prior(0.0, walk=WEATHER_WALK)}
 
@@ -56,7 +56,7 @@ class Barometer(Model):
         self._altitude = self._jumps = 0.0  # m: the last sample's, and how far it has jumped since one was accepted
 
     def observe(self, scene: Scene, sample: BaroSample) -> Steps:
-        core, monitor = scene.core, self._monitor
+        core, monitor, altitude = scene.core, self._monitor, pressure_altitude(sample.pressure)
         if core.phase is Phase.ATTITUDE:
             yield Enter(Phase.HEIGHT)
             self._last_t = None
@@ -73,13 +73,9 @@ class Barometer(Model):
             yield Inflate(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
             self.wander += (walk**2 + WEATHER_WALK**2) * (sample.t - self._last_t)
             yield Update(monitor, height(core.state, sample.pressure, SIGMA**2 * monitor.noise[0]))
-            jump = (
-                pressure_altitude(sample.pressure)
-                - self._altitude
-                + core.state.motion[1][2] * (sample.t - self._last_t)
-            )
+            jump = altitude - self._altitude + core.state.motion[1][2] * (sample.t - self._last_t)
             self._jumps = 0.0 if monitor.accepted else self._jumps + jump * (abs(jump) > LARGEST_SIGMAS * SIGMA)
-        self._last_t, self._altitude = sample.t, pressure_altitude(sample.pressure)
+        self._last_t, self._altitude = sample.t, altitude
 
     def offset(self, state: State) -> float:
         """Its bias, and its miss while it is refused. Jumps of its own, which no vehicle makes, are left out."""
@@ -90,10 +86,10 @@ class Barometer(Model):
         if scene.core.phase is Phase.HEIGHT and scene.core.state.t - (self._last_t or 0.0) > LONGEST_GUST_S / 2:
             yield from park(self._tuning)
 
-    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
-        return None if self._monitor.excluded and scene.under_gnss else self._monitor.surprise()
+    def surprise(self, scene: Scene, fault: Fault) -> float | None:
+        return None if self._monitor.excluded and scene.under_fixes else self._monitor.surprise()
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+    def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
         yield from scene.inflation.in_height(
             scene.core, self._monitor.miss[0], self._monitor.parting_speed(scene.core.state.t)
         )

@@ -7,14 +7,14 @@ ever more slowly, since what has moved once is likely to move again.
 from math import exp
 
 from fusiond.config import Config
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.kernel.state import Block
 from fusiond.filter.kernel.steps import Inflate, Steps
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.model import Model, Scene
 
 # How fast each bias wanders while the fault sets in, in its unit per root second: a knock's 1 deg/s, and a twentieth of g.
-WALKS = {
+WALKS: dict[Fault, dict[Block, float]] = {
     FaultMode.IMU: {Block.GYRO_BIAS: 0.007, Block.ACCEL_BIAS: 0.15},
     FaultMode.ACCELEROMETER: {Block.ACCEL_BIAS: 0.4},
 }
@@ -24,9 +24,9 @@ SETTLING_S = 4.0  # the variance's rate falls by e in this time, and so is back 
 class ImuBiases(Model):
     def __init__(self, config: Config) -> None:
         self.monitors = {}
-        self.assumed: dict[FaultMode, float] = {}  # and when each had set in
+        self.assumed: dict[Fault, float] = {}  # and when each had set in
 
-    def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
+    def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
         if fault in WALKS:
             self.assumed[fault] = until
         return iter(())

@@ -12,7 +12,7 @@ from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import ATTITUDE, Block, Prior, State
+from fusiond.filter.kernel.state import Block, Prior, State
 from fusiond.filter.kernel.steps import Inflate, Reset, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.models.model import THINNED_S, Model, Scene
@@ -84,14 +84,14 @@ def _projection(core: View, iron: bool, heading: bool) -> Array:
     kept = np.zeros(core.layout.size)
     kept[slices[Block.HARD_IRON].start : slices[Block.MAG_GAIN].start] = iron
     kept[slices[Block.MAG_GAIN].start : slices[Block.MAG_LATENCY].stop] = 1.0
-    kept[ATTITUDE.stop - 1] = kept[slices[Block.MAP_ROTATION].stop - 1] = heading
+    kept[[slices[block].stop - 1 for block in (Block.ATTITUDE, *core.state.maps_to_ned)]] = heading
     projection = np.diag(kept)
     projection[slices[Block.GYRO_BIAS], slices[Block.GYRO_BIAS]] = heading * np.outer(down, down)
     return projection
 
 
 class Magnetometer(Model):
-    TAKES = MagSample
+    name = "mag"
     PERIOD_S = THINNED_S
 
     @classmethod

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.state import Block, Prior, State
 from fusiond.filter.kernel.steps import Inflate, Steps, Turn
@@ -85,9 +85,9 @@ class NonHolonomic(Model):
         vague = self._monitor.excluded and (speed * heading) ** 2 > 2 * LARGEST_SIGMAS * sideways
         yield Update(self._monitor, no_sliding(core.state, self._lever_arm, variance, axes), held=vague)
 
-    def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
+    def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
         # A mounting that was learned wrong would refuse it for ever.
-        if fault is FaultMode.SIDE_SLIP and scene.under_gnss:
+        if fault is FaultMode.SIDE_SLIP and scene.under_fixes:
             yield Inflate(Block.MOUNTING, np.square(scene.core.state[Block.MOUNTING]))
         if fault is FaultMode.ANTENNA and scene.arm_free and not self._swung:
             # Its swing in turns has been taken for the vehicle's own.

@@ -5,7 +5,7 @@ from math import inf
 from fusiond.config import Config
 from fusiond.filter.alignment.course import SLOWEST_SPEED
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import ASSUMPTION_GATE, chi_square_gate
 from fusiond.filter.kernel.state import Block
 from fusiond.filter.kernel.steps import Correct, Steps
@@ -28,7 +28,7 @@ class Standstill(Model):
         self._cruised_at = self._barred_until = -inf
         self._cruise = 0.0  # m/s: its mean speed when it did
 
-    def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
+    def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
         if fault is FaultMode.SIDE_SLIP:
             self._cruised_at, self._barred_until, self._cruise = scene.core.state.t, until, 0.0
         return iter(())

@@ -8,7 +8,7 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
@@ -63,7 +63,7 @@ def wheel_speed(state: State, speed: float, lever_arm: Triple, variance: float, 
 
 
 class Wheel(Model):
-    TAKES = WheelSample
+    name = "wheel"
     PLATFORMS = ("rover",)
     PRIORS: ClassVar = {
         Block.WHEEL_SCALE: Prior(SCALE_SIGMA, walk=5e-5),  # a tyre grows as it warms
@@ -106,7 +106,7 @@ class Wheel(Model):
             scene.odometry = Odometry(
                 (FaultMode.WHEEL, FaultMode.SIDE_SLIP), state.t, triple(along), source, metres, WANDER, 0.0
             )
-        if scene.wheel_speed and scene.under_gnss:
+        if scene.wheel_speed and scene.under_fixes:
             if monitor.accepted:
                 self.gain.agreed(dt)
             elif monitor.excluded and core.north is North.ALIGNED:
@@ -120,8 +120,8 @@ class Wheel(Model):
             yield Reset(Block.WHEEL_SCALE, 0.0, hypot(SCALE_SIGMA, sigma / forward))
             self._monitor.noise = [1.0]
 
-    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
-        return None if scene.under_gnss or not scene.wheel_speed or self._monitor.excluded else self._monitor.nis
+    def surprise(self, scene: Scene, fault: Fault) -> float | None:
+        return None if scene.under_fixes or not scene.wheel_speed or self._monitor.excluded else self._monitor.nis
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+    def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
         return scene.inflation.in_speed(scene.core, abs(self._monitor.miss[0]))

@@ -18,15 +18,16 @@ from fusiond.filter.alignment.course import SLOWEST_SPEED, Course
 from fusiond.filter.alignment.hand_eye import Alignment
 from fusiond.filter.alignment.scale_search import Found, ScaleSearch
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode, SourceFault
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.core import SAME_STEP_S, View
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import LINEAR_TURN, Block, Layout, Prior, State
+from fusiond.filter.kernel.state import LINEAR_TURN, Block, Key, Layout, Prior, State
 from fusiond.filter.kernel.steps import Announce, Fuse, Inflate, Redefine, Reset, Spread, Steps, TurnAlong, TurnMap
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.camera.measurement import (
+    Keys,
     camera_attitude,
     camera_in_ned,
     camera_position,
@@ -66,28 +67,30 @@ RUN_AWAY = "has run away: its poses travel much further than the vehicle does"
 
 
 @cache
-def _without_scale(layout: Layout) -> Array:
+def _without_scale(layout: Layout, scale: Key) -> Array:
     """A metric odometry has already had all that an IMU can say of its scale. Only fixes or a wheel know better."""
     kept = np.ones(layout.size)
-    kept[layout.slices[Block.MAP_LOG_SCALE]] = 0.0
+    kept[layout.slices[scale]] = 0.0
     return np.diag(kept)
 
 
 class Vision(Model):
-    TAKES = PoseSample
+    name = "vslam"
     PRIORS: ClassVar = {
         Block.MAP_ANCHOR: Prior(0.0),  # these three are set when tracking starts
         Block.MAP_ROTATION: Prior(0.0),
         Block.MAP_LOG_SCALE: Prior(0.0),
         # A lens a little off, or landmarks on one side, bend a map the same way for a street or so.
         Block.MAP_BEND: Prior.gauss_markov((1e-4, 0.004), 20.0),
-        Block.CAMERA_ROTATION: Prior(0.15),  # rad: a camera that is tilted towards the road, and nobody said so
-        Block.CAMERA_LATENCY: Prior(0.02),  # s: exposure and transfer before the frame is stamped
+        Block.ROTATION: Prior(0.15),  # rad: a camera that is tilted towards the road, and nobody said so
+        Block.LATENCY: Prior(0.02),  # s: exposure and transfer before the frame is stamped
     }
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, name: str = name) -> None:
+        self.name, self.keys, camera = name, Keys.of(name), config.camera(name)
+        fault: Fault = SourceFault(name, FaultMode.VISION) if name in config.sources else FaultMode.VISION
         self.position = InnovationMonitor(
-            (FaultMode.VISION,),
+            (fault,),
             config.gate,
             "m",
             3,
@@ -96,12 +99,12 @@ class Vision(Model):
             evidence_within=1.0,
         )
         self.attitude = InnovationMonitor(
-            (FaultMode.VISION,), config.gate, "rad", 3, learning_rate=LEARNING_RATE, evidence_within=1.0
+            (fault,), config.gate, "rad", 3, learning_rate=LEARNING_RATE, evidence_within=1.0
         )
-        self.monitors = {"vslam": self.position, "vslam_attitude": self.attitude}
+        self.monitors = {name: self.position, f"{name}_attitude": self.attitude}
         self.search: ScaleSearch | None = None  # while the scale is unknown
-        self._lever_arm, self._metric = config.vslam.lever_arm, config.vslam.metric
-        self._camera_to_body = rotation.normalised(config.vslam.rotation)
+        self._lever_arm, self._always_metric, self._metric = camera.lever_arm, camera.metric, camera.metric
+        self._camera_to_body = rotation.normalised(camera.rotation)
         self._likely_speed = TUNINGS[config.platform].likely_speed
         self._last: PoseSample | None = None
         self._anchor_in_map = np.zeros(3)
@@ -111,22 +114,21 @@ class Vision(Model):
         self._lag = 0.0  # s from the last pose's stamp to the filter's time
         self._least_scale, self._mounted = 0.0, False
         self._speeds = [0.0] * 3  # map units a second, lately; their median ignores a jump
-        self.track = CameraTrack()
+        self.track = CameraTrack(self.keys.rotation)
         self._earlier_scale, self._run_away = 0.0, False  # the largest that this map has had, fading
         self._steady, self._anchored_at = np.zeros(3), 0.0  # the smoothed velocity, and since when it has counted
         self._refusals = self._epoch = 0
         self._travelled = self._turned = self._yawed = 0.0  # since the last pose
 
-    @property
-    def scaled(self) -> bool:
-        return self._last is not None and self.search is None
+    def learned_scale(self, core: View) -> float | None:
+        return self.scale(core) if self._last and not self.search else None
 
     def scale(self, core: View) -> float:
-        return exp(core.state.scalar(Block.MAP_LOG_SCALE))
+        return exp(core.state.scalar(self.keys.log_scale))
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         state = scene.core.state
-        yield TurnAlong(Block.MAP_ANCHOR, in_use := self.position.status.in_use(state.t))
+        yield TurnAlong(self.keys.anchor, in_use := self.position.status.in_use(state.t))
         share = min(dt / STEADY_S, 1.0) if in_use else 1.0
         self._steady += (state.velocity - self._steady) * share
         # Drift goes by the filter's motion, since a jump in the map must not widen the gate that is to catch it.
@@ -144,21 +146,21 @@ class Vision(Model):
     def align(self, core: View, found: Alignment, least_scale: float) -> Steps:
         """Where hand-eye calibration refutes what the filter holds, the filter starts from that, with a new map."""
         self._least_scale, self._mounted = least_scale, found.turn_sigma() < LINEAR_TURN / 2
-        late = found.delay - core.state.scalar(Block.CAMERA_LATENCY)
-        askew = found.turn - core.state[Block.CAMERA_ROTATION]
-        prior = IDENTITY / np.square(self.PRIORS[Block.CAMERA_ROTATION].sigma)
+        late = found.delay - core.state.scalar(self.keys.latency)
+        askew = found.turn - core.state[self.keys.mounting]
+        prior = IDENTITY / np.square(self.PRIORS[Block.ROTATION].sigma)
         spread = np.linalg.inv(found.information + prior)
-        held = core.innovation(Observation(askew, {Block.CAMERA_ROTATION: IDENTITY}, FINE_SCALE_SIGMA**2)).covariance
+        held = core.innovation(Observation(askew, {self.keys.mounting: IDENTITY}, FINE_SCALE_SIGMA**2)).covariance
         apart = held + np.linalg.inv(found.information + IDENTITY * 1e-3)
         mistimed = abs(late) > 3 * hypot(found.delay_sigma, 0.005)
         if mistimed:
-            yield Reset(Block.CAMERA_LATENCY, found.delay, found.delay_sigma)
+            yield Reset(self.keys.latency, found.delay, found.delay_sigma)
         if mistimed or askew.dot(np.linalg.solve(apart, askew)) > LARGEST_SIGMAS**2:
-            yield Reset(Block.CAMERA_ROTATION, spread.dot(found.information).dot(found.turn), 0.0)
-            yield Spread(core.layout.matrix(3, {Block.CAMERA_ROTATION: np.linalg.cholesky(spread).T}), 1.0)
+            yield Reset(self.keys.mounting, spread.dot(found.information).dot(found.turn), 0.0)
+            yield Spread(core.layout.matrix(3, {self.keys.mounting: np.linalg.cholesky(spread).T}), 1.0)
             self._left_out = True
 
-    def course(self, core: View) -> Course | None:
+    def tied_course(self, core: View) -> Course | None:
         state = core.state
         tie = self.track.tie(state) if self._last and state.t - self._last.t < LOST_TRACKING_S else None
         if (
@@ -181,7 +183,7 @@ class Vision(Model):
             self.position.status.refuse("repeats its last pose")
             return
         core.propagate(SAME_STEP_S)
-        self._last, self._lag = pose, core.state.t - pose.t
+        self._last, self._lag, self._metric = pose, core.state.t - pose.t, self._always_metric or pose.metric
         if last is None or pose.map != last.map:
             self._scale, self._earlier_scale, self._run_away, self._speeds = None, 0.0, False, [0.0] * 3
             yield from self._new_map(scene, pose)
@@ -201,9 +203,9 @@ class Vision(Model):
         yield from self._drift(core, pose)
         self._earlier_scale *= exp((last.t - pose.t) / SCALE_MEMORY_S) * (pose.t - last.t < LOST_TRACKING_S)
         if not (self.search or (scene.axes_related and core.navigating and self._possible(core, self.scale(core)))):
-            self.search, self.track = ScaleSearch(self._scale), CameraTrack()
+            self.search, self.track = ScaleSearch(self._scale), CameraTrack(self.keys.rotation)
         observation = camera_attitude(
-            core.state, pose.attitude, self._camera_to_body, self._attitude_variance(), self._lag
+            core.state, pose.attitude, self._camera_to_body, self._attitude_variance(), self._lag, self.keys
         )
         # Until its travel has been borne out, it corrects nothing: poses that run away have false attitudes too.
         if not self.search:
@@ -213,7 +215,9 @@ class Vision(Model):
             yield from self._new_map(scene, pose)
             return
         if self.search or not agrees:
-            yield from tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance(), self._lag)
+            yield from tie_map_rotation(
+                core, pose, self._camera_to_body, self._attitude_variance(), self._lag, self.keys
+            )
             self.attitude.readmit()
         self.track.add(core.state, pose.position, scene.fix if self.search or core.north is not North.ALIGNED else None)
         if self.search:
@@ -235,14 +239,20 @@ class Vision(Model):
         jitter = POSITION_JITTER_M**2 + (TIMING_JITTER_S * norm(state.motion[1])) ** 2
         variance = [jitter * factor for factor in self.position.noise]
         observation = camera_position(
-            state, pose.position - self._anchor_in_map, state[Block.MAP_ANCHOR], self._lever_arm, variance, self._lag
+            state,
+            pose.position - self._anchor_in_map,
+            state[self.keys.anchor],
+            self._lever_arm,
+            variance,
+            self._lag,
+            self.keys,
         )
-        jacobian = {**observation.jacobian, Block.MAP_LOG_SCALE: -self._steady * (state.t - self._anchored_at)}
+        jacobian = {**observation.jacobian, self.keys.log_scale: -self._steady * (state.t - self._anchored_at)}
         return observation._replace(jacobian=jacobian, axes=state.body_to_ned.T)
 
     def _new_map(self, scene: Scene, pose: PoseSample) -> Steps:
-        core, self.track = scene.core, CameraTrack()
-        yield from tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance(), self._lag)
+        core, self.track = scene.core, CameraTrack(self.keys.rotation)
+        yield from tie_map_rotation(core, pose, self._camera_to_body, self._attitude_variance(), self._lag, self.keys)
         self.attitude.readmit()
         self._travelled = self._turned = self._yawed = 0.0
         self.search = ScaleSearch(self._scale)
@@ -251,18 +261,18 @@ class Vision(Model):
     def _drift(self, core: View, pose: PoseSample) -> Steps:
         travelled, turned, self._travelled, self._turned = self._travelled, self._turned, 0.0, 0.0
         causes, self._yawed = np.array(((0.0, 0.0), (0.0, 0.0), (travelled, self._yawed))), 0.0
-        bent = rotation.turned(core.state.map_to_ned, causes.dot(core.state[Block.MAP_BEND]))
-        yield TurnMap(bent, {Block.MAP_ROTATION: IDENTITY, Block.MAP_BEND: causes})
+        bent = rotation.turned(core.state.maps_to_ned[self.keys.rotation], causes.dot(core.state[self.keys.bend]))
+        yield TurnMap(self.keys.rotation, bent, {self.keys.rotation: IDENTITY, self.keys.bend: causes})
         shaky = max(1.0, *self.attitude.noise)  # a map that jitters also bends
-        yield Inflate(Block.MAP_ANCHOR, shaky * POSITION_DRIFT**2 * travelled)
-        yield Inflate(Block.MAP_ROTATION, shaky * (ROTATION_DRIFT**2 * travelled + TURN_DRIFT**2 * turned))
-        if not (self._metric or pose.metric):
-            yield Inflate(Block.MAP_LOG_SCALE, SCALE_DRIFT**2 * travelled + TURN_SCALE_DRIFT**2 * turned)
+        yield Inflate(self.keys.anchor, shaky * POSITION_DRIFT**2 * travelled)
+        yield Inflate(self.keys.rotation, shaky * (ROTATION_DRIFT**2 * travelled + TURN_DRIFT**2 * turned))
+        if not self._metric:
+            yield Inflate(self.keys.log_scale, SCALE_DRIFT**2 * travelled + TURN_SCALE_DRIFT**2 * turned)
 
     def _seek_scale(self, scene: Scene, pose: PoseSample, search: ScaleSearch) -> Steps:
         core, tie = scene.core, self.track.tie(scene.core.state)
-        body_to_map = multiply(pose.attitude, inverse(mounted(core.state, self._camera_to_body)))
-        metric = self._metric or pose.metric
+        body_to_map = multiply(pose.attitude, inverse(mounted(core.state, self._camera_to_body, self.keys)))
+        metric = self._metric
         found = Found(1.0, None) if metric else search.add(core, pose.position, body_to_map, self._lever_arm)
         sigma = METRIC_SCALE_SIGMA if metric else FOUND_SCALE_SIGMA
         if found and (metric or found.velocity_in_map):
@@ -280,11 +290,13 @@ class Vision(Model):
                 else "its scale is unknown; that needs motion, and without GNSS or wheel, changes of speed"
             )
             return
-        yield Reset(Block.MAP_LOG_SCALE, log(found.scale), sigma)
+        yield Reset(self.keys.log_scale, log(found.scale), sigma)
         if metric and not core.navigating:
             yield from start_navigating(core, ZERO, self._likely_speed)
         if found.velocity_in_map:
-            yield from self._take_velocity(core, rotate(core.state.map_to_ned, found.velocity_in_map))
+            yield from self._take_velocity(
+                core, rotate(core.state.maps_to_ned[self.keys.rotation], found.velocity_in_map)
+            )
         self.search, self._refusals, self._epoch = None, 0, self._epoch + 1
         yield from self._drop_anchor(core, pose)
         self.position.readmit()
@@ -305,7 +317,9 @@ class Vision(Model):
             yield from start_navigating(core, velocity, sigma)
 
     def _drop_anchor(self, core: View, pose: PoseSample) -> Steps:
-        yield Reset(Block.MAP_ANCHOR, camera_in_ned(core.state, self._lever_arm, self._lag), UNKNOWN_POSITION_SIGMA)
+        yield Reset(
+            self.keys.anchor, camera_in_ned(core.state, self._lever_arm, self._lag, self.keys), UNKNOWN_POSITION_SIGMA
+        )
         self._anchor_in_map, self._anchored = np.array(pose.position), True
         self._anchored_at = core.state.t
         yield Fuse(self._observe_position(core.state, pose))
@@ -313,47 +327,49 @@ class Vision(Model):
     def _fuse_position(self, scene: Scene, pose: PoseSample, last: PoseSample) -> Steps:
         core, state = scene.core, scene.core.state
         inertial = state.t - scene.speed_at > RECENT_S  # the speed that it is set against
-        only = _without_scale(core.layout) if inertial and (self._metric or pose.metric) else None
+        only = _without_scale(core.layout, self.keys.log_scale) if inertial and self._metric else None
         yield Update(self.position, self._observe_position(state, pose), only=only)
         if not self.position.accepted:
             self._refusals += 1
             if self._refusals >= REFUSALS_FOR_NEW_SCALE or pose.t - last.t > LOST_TRACKING_S:
-                self.search, self.track = ScaleSearch(self._scale), CameraTrack()
+                self.search, self.track = ScaleSearch(self._scale), CameraTrack(self.keys.rotation)
             elif self._refusals % REFUSALS_FOR_JUMP == 0:
                 yield from self._drop_anchor(core, pose)
-                if not (self._metric or pose.metric):
-                    yield Inflate(Block.MAP_LOG_SCALE, FINE_SCALE_SIGMA**2)
+                if not self._metric:
+                    yield Inflate(self.keys.log_scale, FINE_SCALE_SIGMA**2)
             return
         self._refusals = 0
-        scale = self._scale = exp(state.scalar(Block.MAP_LOG_SCALE))
+        scale = self._scale = exp(state.scalar(self.keys.log_scale))
         self._earlier_scale, self._run_away = max(self._earlier_scale, scale), False
         if scale * self._speeds[-1] > SLOWEST_SPEED:
             scene.moving_at = pose.t
         # A monocular map drifts slowly far more often than fixes do, so it is no witness against them.
-        taken = scene.odometry and scene.odometry.faults != self.position.faults and state.t - scene.odometry.t < 1
-        if (self._metric or pose.metric) and not taken:
-            moved = rotate(state.map_to_ned, triple(np.subtract(pose.position, last.position) / (pose.t - last.t)))
+        if self._metric and scene.free_for(self.position.faults):
+            moved = rotate(
+                state.maps_to_ned[self.keys.rotation],
+                triple(np.subtract(pose.position, last.position) / (pose.t - last.t)),
+            )
             seen = triple(np.dot(moved, state.body_to_ned) - np.divide(cross(state.mean_rate, self._lever_arm), scale))
             scene.odometry = Odometry(
                 self.position.faults,
                 state.t,
                 seen,
-                (Block.MAP_LOG_SCALE, self._epoch),
+                (self.keys.log_scale, self._epoch),
                 scale,
                 POSITION_DRIFT**2,
                 SCALE_DRIFT**2,
             )
         # The same map, described from the point where the camera now is.
-        camera = camera_in_ned(state, self._lever_arm, self._lag)
-        step = camera - state[Block.MAP_ANCHOR]
-        self._anchor_in_map += rotate(inverse(state.map_to_ned), triple(step / scale))
+        camera = camera_in_ned(state, self._lever_arm, self._lag, self.keys)
+        step = camera - state[self.keys.anchor]
+        self._anchor_in_map += rotate(inverse(state.maps_to_ned[self.keys.rotation]), triple(step / scale))
         yield Redefine(
-            Block.MAP_ANCHOR,
+            self.keys.anchor,
             camera,
             {
-                Block.MAP_ANCHOR: IDENTITY,
-                Block.MAP_ROTATION: skew(-step),
-                Block.MAP_LOG_SCALE: self._steady * (state.t - self._anchored_at),
+                self.keys.anchor: IDENTITY,
+                self.keys.rotation: skew(-step),
+                self.keys.log_scale: self._steady * (state.t - self._anchored_at),
             },
         )
         self._anchored_at = state.t

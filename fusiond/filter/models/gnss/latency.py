@@ -9,7 +9,7 @@ from fusiond.config import LONGEST_LATENCY_S
 from fusiond.filter.integrity.bias_test import WINDOWS_S
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block, Layout
+from fusiond.filter.kernel.state import Block, Key, Layout
 from fusiond.filter.kernel.steps import Inflate, Reset, Steps
 from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import GnssFix
@@ -34,7 +34,7 @@ def shows_latency(core: View, fix: GnssFix) -> bool:
 class LatencyWatch:
     """An estimate moves by about the variance that it loses. One that moves further had too narrow a prior."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Key) -> None:
         self._block = block
         self._mark: tuple[float, float, float] | None = None  # a time, and the estimate and its variance then
 

@@ -1,21 +1,22 @@
 """A receiver's model: its correlated error, its repeats, and how the estimate is reset to it."""
 
+from collections.abc import Iterator
 from functools import cache
 from math import hypot, inf, sqrt
 from typing import ClassVar
-
-import numpy as np
 
 from fusiond.config import LONGEST_LATENCY_S, Config
 from fusiond.filter.alignment.course import SPANS_S, Course, CourseTracker
 from fusiond.filter.alignment.track_fit import Fix
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.integrity.sub_solution import ANY_M, Axis, sub_solution
 from fusiond.filter.kernel.core import SAME_STEP_S, View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior, State
-from fusiond.filter.kernel.steps import Announce, Lock, Reset, Shift, Spread, Steps, TurnAlong
+from fusiond.filter.kernel.steps import Announce, Lock, Shift, Spread, Steps, TurnAlong
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.gnss import measurement as gnss
@@ -31,6 +32,7 @@ from fusiond.filter.models.gnss.measurement import HORIZONTAL, UNKNOWN_POSITION_
 from fusiond.filter.models.gnss.repeats import RESTING_SPEED, Repeats
 from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
 from fusiond.filter.models.model import THINNED_S, Model, Scene
+from fusiond.filter.models.placing import detach_velocity, unaligned
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import IDENTITY, ZERO, Array, norm, triple
 from fusiond_drivers.samples import GnssFix
@@ -45,19 +47,11 @@ UNMEASURED_ARM_SIGMA = 1.0  # m: an antenna that nobody measured is within two o
 @cache
 def _level_shift(layout: Layout) -> Array:
     """Of the vehicle and its map together, so that vision cannot take it back."""
-    return layout.matrix(2, {Block.POSITION: IDENTITY[:2], Block.MAP_ANCHOR: IDENTITY[:2]})
-
-
-def _unaligned(core: View) -> Array:
-    """With no heading, the fixes accelerate in other axes than the IMU does, which must not pass for its errors."""
-    kept, slices, down = without_latency(core.layout).copy(), core.layout.slices, core.state.body_to_ned[2]
-    kept[slices[Block.ACCEL_BIAS], slices[Block.ACCEL_BIAS]] = np.outer(down, down)
-    kept[slices[Block.ACCEL_SCALE]] = 0.0
-    return kept
+    return layout.matrix(2, dict.fromkeys([Block.POSITION, *layout.every[Block.MAP_ANCHOR]], IDENTITY[:2]))
 
 
 class Receiver(Model):
-    TAKES = GnssFix
+    name = "gnss"
     PRIORS: ClassVar = {
         Block.GNSS_ERROR: Prior(0.0),  # set from each fix
         Block.GNSS_LATENCY: Prior(0.15, walk=2e-4),  # s: the spread of common receivers about a guess
@@ -77,6 +71,7 @@ class Receiver(Model):
             "gnss_height": self.height,
             "gnss_climb": self.climb,
         }
+        self.places = (self.position,)
         self._error = FixError(config.platform)
         self._config, self._tuning = config.gnss, TUNINGS[config.platform]
         self._tracker = CourseTracker()
@@ -95,7 +90,7 @@ class Receiver(Model):
     @property
     def precise(self) -> bool:
         """Whether its places alone could show the lever arm."""
-        return self.sigmas.horizontal < UNMEASURED_ARM_SIGMA / 2
+        return 0 < self.sigmas.horizontal < UNMEASURED_ARM_SIGMA / 2
 
     def latency(self, state: State) -> float:
         return min(max(self._config.latency + state.scalar(Block.GNSS_LATENCY), 0.0), LONGEST_LATENCY_S)
@@ -105,7 +100,7 @@ class Receiver(Model):
             return None
         return self._tracker.course(
             longest,
-            sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2),
+            self._level_jitter(),
             self.sigmas.horizontal,
             self._error.lasts,
             None if self._last.vn is None else sqrt(self._speed_variance(self._last)),
@@ -134,10 +129,8 @@ class Receiver(Model):
             rough = LARGEST_SIGMAS * START_VELOCITY_SIGMA  # the same fix is about to narrow it
             unknown = (self._tuning.likely_speed, self._tuning.likely_speed, rough)
             yield from start_navigating(core, measured[0] if measured else ZERO, rough if measured else unknown)
-        elif not scene.under_gnss and core.north in (North.UNKNOWN, North.COMPASS):
-            # The motion so far is in axes that may be turned any way. Were it still tied to the other states, the fix
-            # would bend those to make it fit.
-            yield Reset(Block.VELOCITY, core.state.velocity, norm(core.state.motion[1]) + core.sigma(Block.VELOCITY))
+        else:
+            yield from detach_velocity(scene)
         if not core.plane:
             yield from gnss.tie(core, fix, self._config.lever_arm)
         assert core.plane
@@ -152,9 +145,10 @@ class Receiver(Model):
         yield from self._fuse(core, fix, place, lag)
         scene.speed_at = max(scene.speed_at, self.velocity.status.fused_at)
         if not self.position.excluded:
-            jitter = sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2)
             slow = hypot(self.sigmas.horizontal, *self._config.lever_arm[:2])
-            scene.fix = Fix(core.state.t - lag, complex(place[0], place[1]), slow, self._error.lasts, jitter)
+            scene.fix = Fix(
+                core.state.t - lag, complex(place[0], place[1]), slow, self._error.lasts, self._level_jitter()
+            )
         for vertical, monitor in ((False, self.velocity), (True, self.climb)):
             if monitor.status.fused_at == core.state.t and core.north is North.ALIGNED:
                 scene.inflation.grade(vertical, monitor.autocorrelation, dt, self._tuning.accel_noise_range)
@@ -168,7 +162,7 @@ class Receiver(Model):
             self.position.reprieve()
             self.velocity.reprieve()
         faulty = self.position.excluded or self.position.failing_since is not None  # wrong on the map, so in height too
-        locked = without_latency(core.layout) if core.heading_known else _unaligned(core)
+        locked = without_latency(core.layout) if core.heading_known else unaligned(core)
         yield Lock(None if shows_latency(core, fix) else locked)
         # A float's bias along the track would pass for a latency.
         only_of_place = without_latency(core.layout) if self.sigmas.horizontal > self._error.stated.horizontal else None
@@ -216,6 +210,9 @@ class Receiver(Model):
     def _jitter(sigma: float) -> float:
         return max(WHITE_SHARE * sigma, gnss.LEAST_SIGMA_M) ** 2
 
+    def _level_jitter(self) -> float:
+        return sqrt(self._jitter(self._error.stated.horizontal) * sum(self.position.noise) / 2)
+
     @staticmethod
     def _stated_variance(fix: GnssFix) -> float:
         return (STATED_SPEED_SHARE * (fix.sigma_speed or 0.0)) ** 2
@@ -239,7 +236,6 @@ class Receiver(Model):
         return hypot(*rate.miss) if rate.heard(t) else place.parting_speed(t)
 
     def runs_away(self, core: View) -> bool:
-        """Whether the fixes move so unlike the estimate that, if they are right, its heading is wrong."""
         t = core.state.t
         disputed = self.position.disputes(t) or self.velocity.disputes(t)
         speed = norm(core.state.motion[1][:2])
@@ -249,17 +245,28 @@ class Receiver(Model):
             and (speed > RESTING_SPEED or self.course(SPANS_S[3]) is not None)  # at rest, a step is no way of travel
         )
 
-    def _pair(self, fault: FaultMode) -> tuple[InnovationMonitor, InnovationMonitor]:
+    def alone(self, core: View) -> Iterator[tuple[str, Rival]]:
+        t, (north, east, down) = core.state.t, core.state[Block.GNSS_ERROR].tolist()
+        horizontal, vertical = self.sigmas
+        if self.position.heard(t):
+            apart = complex(north, east) + complex(*self.position.miss) * self.position.disputes(t)
+            along, across = (Axis(each, 0.6 * horizontal, ANY_M) for each in (apart.real, apart.imag))
+            yield "GNSS", sub_solution(core, along, across)
+        if self.height.heard(t):
+            down += self.height.miss[0] * self.height.disputes(t)
+            yield "GNSS's height", sub_solution(core, down=Axis(down, 0.6 * vertical, ANY_M))
+
+    def _pair(self, fault: Fault) -> tuple[InnovationMonitor, InnovationMonitor]:
         return (self.height, self.climb) if fault is FaultMode.HEIGHT else (self.position, self.velocity)
 
-    def surprise(self, scene: Scene, fault: FaultMode) -> float | None:
+    def surprise(self, scene: Scene, fault: Fault) -> float | None:
         core, (place, rate) = scene.core, self._pair(fault)
         poor = self.sigmas.horizontal > LARGEST_SIGMAS * core.sigma(Block.POSITION, HORIZONTAL)
         if place is self.position and poor and not self.runs_away(core):
             return None  # the estimate comes from far better fixes than these
         return max(place.surprise(), rate.surprise() if rate.heard(core.state.t) else 0.0)
 
-    def reset_to_measurement(self, scene: Scene, fault: FaultMode) -> Steps:
+    def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
         """What the slow error held was the estimate's own."""
         core, (place, rate) = scene.core, self._pair(fault)
         slip, (north, east, down) = self._slip(core.state.t, place, rate), core.state[Block.GNSS_ERROR].tolist()
@@ -274,7 +281,7 @@ class Receiver(Model):
                 yield Shift((0.0, 0.0, self._below), (0.0, 0.0, abs(self._below)))
             yield from scene.inflation.in_speed(core, slip)
 
-    def assume(self, scene: Scene, fault: FaultMode, until: float) -> Steps:
+    def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
         core = scene.core
         if fault is not FaultMode.ANTENNA or scene.arm_free or not (self.precise or self.velocity.heard(core.state.t)):
             return

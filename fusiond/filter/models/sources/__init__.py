@@ -1,0 +1,1 @@
+"""The sources that a user names in the configuration."""
