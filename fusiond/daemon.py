@@ -19,8 +19,8 @@ from fusiond.cli import stop_signals
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.health import HealthReporter, corrections_health, imu_silent
-from fusiond.inputs import FORGET_CALIBRATION, PACE, Inputs
-from fusiond.loop import FilterLoop
+from fusiond.inputs import FORGET_CALIBRATION, PACE, Inputs, topic_of
+from fusiond.loop import CORRECTED, FilterLoop
 from fusiond.messages import Event, Message, State, Valid
 from fusiond.notify import notify
 from fusiond.pace import LATE_S, Pace
@@ -28,10 +28,11 @@ from fusiond.publisher import Publisher
 from fusiond.storage.calibration import CalibrationStore
 from fusiond_drivers.gnss.caster import Caster
 from fusiond_drivers.gnss.corrections import Corrections
+from fusiond_drivers.gnss.network import NetworkSession
 from fusiond_drivers.gnss.outbox import Outbox
 from fusiond_drivers.gnss.session import GnssSession
 from fusiond_drivers.serial_link import Session
-from fusiond_drivers.subscription import Subscription
+from fusiond_drivers.subscription import FASTEST_HZ, FASTEST_IMU_HZ, Route, Subscription
 from fusiond_drivers.vectornav.session import VectorNavSession
 
 if TYPE_CHECKING:
@@ -66,24 +67,28 @@ class Daemon:
             from fusiond.storage import recorder
 
             self._recorder = recorder.Recorder(config, directory, calibration)
-        self._inputs = Inputs()
+        self._inputs = Inputs(config)
         self._loop = FilterLoop(config, self._publish, calibration)
-        self._sessions: dict[str, Session] = {}
+        self._sessions: dict[str, Session | NetworkSession] = {}
         self._corrections: tuple[Corrections, Outbox] | None = None
         imu, gnss = config.imu, config.gnss
         if imu.port:
             self._sessions["imu"] = VectorNavSession(imu.port, imu.baud, imu.rate, imu.configure, self._inputs.imu)
-        else:
-            log.warning("imu.port is not set, so there will be no state")
+        elif not imu.endpoint:
+            log.warning("neither imu.port nor imu.endpoint is set, so there will be no state")
         if gnss.port:
-            receiver = self._sessions["gnss"] = GnssSession(
-                gnss.port,
-                gnss.baud,
-                gnss.rate,
-                gnss.configure,
-                self._inputs.gnss,
-                airborne=config.platform == "uav",
-                headed=bool(gnss.baseline),
+            receiver = self._sessions["gnss"] = (
+                NetworkSession(gnss.port, self._inputs.gnss)
+                if "://" in gnss.port
+                else GnssSession(
+                    gnss.port,
+                    gnss.baud,
+                    gnss.rate,
+                    gnss.configure,
+                    self._inputs.gnss,
+                    airborne=config.platform == "uav",
+                    headed=bool(gnss.baseline),
+                )
             )
             if gnss.corrections:
                 source = Corrections(
@@ -91,6 +96,7 @@ class Daemon:
                 )
                 self._corrections = source, receiver.outbox
         self._health = HealthReporter(self._loop, self._inputs, self._sessions)
+        self._run = os.urandom(8).hex()
         self._saver: threading.Thread | None = None
         self._pace = Pace(time.monotonic())
         self._trouble: str | None = None  # a mode that overrules the filter's
@@ -109,7 +115,10 @@ class Daemon:
 
     def _on_data(self, channel: str, data: bytes) -> None:
         arrival_ns = time.monotonic_ns()
-        if channel == "imu" and (pace := self._pace.read(arrival_ns * 1e-9)) != self._inputs.pace:
+        if (
+            channel == self._inputs.channels["imu"]
+            and (pace := self._pace.read(arrival_ns * 1e-9)) != self._inputs.pace
+        ):
             self._take(PACE, pace, arrival_ns)
         self._take(channel, data, arrival_ns)
         took = time.monotonic_ns() - arrival_ns
@@ -134,9 +143,10 @@ class Daemon:
             self._recorder.add(None, frame, self._arrival_ns)
         if isinstance(message, Event):
             if message.kind == "mode":
-                log.info("mode", mode=message.mode)
+                log.info("mode", mode=message.mode, **({"origin": message.reason} if message.origin else {}))
             else:
-                log.warning(f"reset: {message.quantity}", step=message.step, reason=message.reason)
+                say = log.debug if message.reason == CORRECTED else log.warning
+                say(f"reset: {message.quantity}", step=message.step, reason=message.reason)
 
     async def _keep_beat(self) -> None:
         while True:
@@ -179,6 +189,7 @@ class Daemon:
         if self._reads:
             health.loop_time, health.loop_time_max = self._busy_ns / self._reads * 1e-9, self._longest_ns * 1e-9
         self._busy_ns = self._longest_ns = self._reads = 0
+        health.run = self._run
         health.recorder = (self._recorder.problem or "recording") if self._recorder else None
         if self._corrections:
             health.corrections = corrections_health(*self._corrections, now)
@@ -196,19 +207,23 @@ class Daemon:
             self._saver.start()
 
     def _jobs(self) -> list[Coroutine[None, None, None]]:
-        subscriptions = []
-        for name, topic, endpoint in (
-            ("vslam", "pose", self._config.vslam.endpoint),
-            ("wheel", "wheel", self._config.wheel.endpoint),
-        ):
-            if endpoint:
-                try:
-                    drops = self._inputs.decoders[name].drops
-                    subscriptions.append(
-                        Subscription(self._context, endpoint, topic, partial(self._on_data, name), drops)
-                    )
-                except zmq.ZMQError as error:
-                    raise InputError(f"{name}.endpoint: cannot connect to {endpoint}: {error}") from error
+        config, inputs, subscriptions = self._config, self._inputs, []
+        for endpoint in dict.fromkeys(config.endpoints().values()):
+            names = [name for name, its in config.endpoints().items() if its == endpoint]
+            routes = {
+                topic_of(name): Route(
+                    partial(self._on_data, inputs.channels[name]),
+                    inputs.decoders[inputs.channels[name]].drops,
+                    FASTEST_IMU_HZ if name == "imu" or config.kinds().get(name) == "range" else FASTEST_HZ,
+                )
+                for name in names
+            }
+            try:
+                subscriptions.append(Subscription(self._context, endpoint, routes, inputs.unknown_topics))
+            except zmq.ZMQError as error:
+                raise InputError(
+                    f"{config.key_of(names[0])}.endpoint: cannot connect to {endpoint}: {error}"
+                ) from error
         links = [session.run(partial(self._on_data, name)) for name, session in self._sessions.items()]
         return [*links, *(subscription.run() for subscription in subscriptions), self._keep_beat()]
 

@@ -11,8 +11,9 @@ from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.status import Status
 from fusiond.inputs import SHED, Inputs
 from fusiond.loop import FilterLoop
-from fusiond.messages import VERSION, FixType, Health, Origin, SensorHealth, Valid
+from fusiond.messages import VERSION, FixType, Health, SensorHealth, Valid
 from fusiond_drivers.gnss.corrections import Corrections
+from fusiond_drivers.gnss.network import NetworkSession
 from fusiond_drivers.gnss.outbox import Outbox
 from fusiond_drivers.serial_link import Session
 
@@ -25,6 +26,7 @@ BIASES = {
     "baro": Block.BARO_BIAS,
     "mounting": Block.MOUNTING,
 }
+UNKNOWN = "unknown topics"
 LINK_OF = {"mag": "imu", "baro": "imu", "heading": "gnss"}
 FIX_TYPES: dict[int, FixType] = {2: "differential", 4: "rtk_fixed", 5: "rtk_float"}  # by GGA quality
 
@@ -41,7 +43,10 @@ def corrections_health(source: Corrections, outbox: Outbox, now: float) -> messa
 
 class HealthReporter:
     def __init__(
-        self, loop: FilterLoop, inputs: Inputs | None = None, sessions: Mapping[str, Session] | None = None
+        self,
+        loop: FilterLoop,
+        inputs: Inputs | None = None,
+        sessions: Mapping[str, Session | NetworkSession] | None = None,
     ) -> None:
         self._loop, self._inputs, self._sessions = loop, inputs, sessions or {}
         self._received: Counter[str] = Counter()
@@ -61,7 +66,8 @@ class HealthReporter:
                 for name, tally in loop.intake.tallies.items()
                 if name != "heading" or tally.received or loop.config.gnss.baseline
             },
-            origin=Origin(loop.origin.lat, loop.origin.lon, loop.origin.alt) if loop.origin else None,
+            origin=loop.origin,
+            name=loop.config.name,
             queue_depth=loop.depth,
             doubts=loop.estimator.doubts(),
         )
@@ -75,6 +81,13 @@ class HealthReporter:
             health.warnings.append(
                 "this receiver is the rover of a moving base, so gnss.corrections belong at the base"
             )
+        if self._inputs and (unknown := self._inputs.unknown_topics):
+            health.unknown_topics = dict(unknown)
+            if unknown.total() > self._received[UNKNOWN]:
+                health.warnings.append(
+                    f"messages come on topics that no input has at that endpoint: {', '.join(unknown)}"
+                )
+            self._received[UNKNOWN] = unknown.total()
         date = loop.estimator.date
         if date and date.year > MAGNETIC_MODEL_YEARS[1] and health.sensors["mag"].received:
             health.warnings.append(
@@ -85,7 +98,7 @@ class HealthReporter:
 
     def _sensor(self, name: str, status: Status | None, now: float) -> SensorHealth:
         tally, session = self._loop.intake.tallies[name], self._sessions.get(name)
-        decoder = self._inputs.decoders.get(name) if self._inputs else None
+        decoder = self._inputs.decoders.get(self._inputs.channels.get(name, name)) if self._inputs else None
         drops = tally.drops + decoder.drops if decoder else tally.drops
         drops = drops + Counter({SHED: self._inputs.shed[name] if self._inputs else 0})
         sensor = SensorHealth(
@@ -108,7 +121,7 @@ class HealthReporter:
 
     def _reason(self, name: str, sensor: SensorHealth, status: Status | None, now: float) -> str | None:
         loop, session = self._loop, self._sessions.get(LINK_OF.get(name, name))
-        section = getattr(loop.config, name, None)
+        section = loop.config.section(name)
         silent = sensor.age is None or sensor.age > (IMU_SILENT_S if name == "imu" else SILENT_S)
         if not getattr(section, "enabled", True):
             return "is switched off in the configuration"
@@ -125,7 +138,7 @@ class HealthReporter:
         return status.reason or (None if status.fused else "waiting for the filter")
 
     def _silence(self, name: str, sensor: SensorHealth) -> str:
-        section = getattr(self._loop.config, LINK_OF.get(name, name))
+        section = self._loop.config.section(LINK_OF.get(name, name))
         if name == "gnss" and self._inputs and (why := self._inputs.gnss.why_no_fix()):
             return why
         if sensor.age is not None:
@@ -152,10 +165,14 @@ class HealthReporter:
             health.scales["vslam"] = [scale]
         latencies = {
             "gnss": estimator.gnss_latency(),
-            "vslam": config.vslam.latency + state.scalar(Block.CAMERA_LATENCY),
+            "vslam": config.vslam.latency + state.scalar(Block.LATENCY),
             "wheel": state.scalar(Block.WHEEL_LATENCY),
             "mag": state.scalar(Block.MAG_LATENCY),
         }
+        for name in (name for name in config.sources if name in present):
+            health.biases |= estimator.offsets(name)
+            health.scales |= {name: [scale]} if (scale := estimator.scale(name)) else {}
+            latencies[name] = config.sources[name].latency + estimator.delay(name)
         health.latencies = {name: value for name, value in latencies.items() if name in present}
         health.latencies["horizon"] = self._loop.now - state.t
         for key, value, words in estimator.advice():

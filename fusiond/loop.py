@@ -3,25 +3,35 @@
 import datetime
 from collections.abc import Callable
 from math import inf, isfinite
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
 from fusiond.config import Config
-from fusiond.filter.earth import TangentPlane
 from fusiond.filter.estimators import choice
 from fusiond.filter.estimators.base import GAP_S, Estimator
-from fusiond.filter.integrity.protection import Certainty, certainty
+from fusiond.filter.integrity.protection import certainty
 from fusiond.filter.kernel.core import FAILURES, Diverged, Notice
-from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.predictor import Predictor
-from fusiond.filter.kernel.strapdown import Motion
-from fusiond.filter.rotation import ZERO, inverse, norm, rotate
+from fusiond.filter.rotation import norm
 from fusiond.flags import Flags
 from fusiond.intake import FASTEST_SPEED, Intake
-from fusiond.messages import VERSION, Event, State, Valid
+from fusiond.messages import VERSION, Event, Origin, State, Valid
+from fusiond.output import Frame, Output
 from fusiond.queue import FIX_TOLERANCE_S, TOLERANCE_S, EventQueue
-from fusiond_drivers.samples import AidSample, GnssFix, HeadingSample, ImuSample, PoseSample, Sample, Triple
+from fusiond_drivers.samples import (
+    AidSample,
+    GnssFix,
+    HeadingSample,
+    ImuSample,
+    MagSample,
+    PoseSample,
+    PositionSample,
+    RangeSample,
+    Sample,
+    SourceSample,
+    Triple,
+)
 
 LONGEST_IMU_GAP_S = 4.0  # after a longer one the attitude is anyone's guess, and the filter starts again
 BATCH_S = 0.087  # the filter takes IMU samples in runs this long, which spreads the cost of each visit
@@ -29,6 +39,7 @@ REFRESH_S = 0.085  # the predictor is corrected no oftener: the IMU drifts by mi
 EARLIEST_UTC = 1.2623e9  # 2010: an earlier date is a week rollover or a receiver's default clock
 LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged
 SILENT_STEP_M = 0.45  # the docs promise 0.5 m, as a subscriber sees it between two states
+CORRECTED = "a measurement corrected the estimate"
 RELAPSE_S = 30.0  # a warm filter that diverges twice in this time is better off cold
 
 
@@ -43,15 +54,6 @@ class Hurry(NamedTuple):
 
     t: float
     short: bool
-
-
-class _Frame(NamedTuple):
-    """What the predictor's motion means, as of its last correction."""
-
-    phase: Phase
-    parked: Triple
-    plane: TangentPlane | None
-    gravity: float
 
 
 Item = Sample | ForgetCalibration | Hurry
@@ -70,13 +72,13 @@ class FilterLoop:
         self.queue = EventQueue(config.gnss.latency)
         self.mode, self.resets, self.restarts = "initialising", 0, 0
         self.now = -inf  # the newest IMU sample's time
-        self.origin: TangentPlane | None = None
+        self._output = Output(config)
+        self._on_site = False  # with no origin, whether a source has made the site frame the output frame
         self._calibration = calibration or {}
         self.calibration_refuted = False  # the filter kept diverging under the one that it was given
         self._diverged_at = -inf
         self._hurried = False
         self._flags = Flags()
-        self._seq = 0
         self._utc_offset: float | None = None
         self._date = config.date
         self._start()
@@ -85,14 +87,19 @@ class FilterLoop:
         self.estimator = self._create(self.config, self._calibration)
         self.estimator.date = self._date
         self._predictor = Predictor()
-        self._certainty: Certainty | None = None
         self._revision = 0
         self._worked_at = self._taken_at = -inf
-        self._frame = _Frame(Phase.ATTITUDE, ZERO, None, 0.0)
+        self._output.sure = None
 
     @property
     def valid(self) -> Valid:
-        return self._certainty.valid if self._certainty else Valid()
+        return self._output.sure.valid if self._output.sure else Valid()
+
+    @property
+    def origin(self) -> Origin | None:
+        plane = self._output.origin
+        source: Literal["configuration", "first fix"] = "configuration" if self.config.origin else "first fix"
+        return Origin(plane.lat, plane.lon, plane.alt, source=source) if plane else None
 
     @property
     def depth(self) -> int:
@@ -114,10 +121,17 @@ class FilterLoop:
 
     def _on_aid(self, sample: AidSample) -> None:
         t, tolerance = sample.t, TOLERANCE_S
-        if isinstance(sample, HeadingSample):
+        if isinstance(sample, PositionSample | RangeSample) and not (self.config.origin or self._on_site):
+            self._move_to_site(sample.source)
+        if self._on_site and isinstance(sample, GnssFix | HeadingSample | MagSample):
+            self.intake.drop(sample, "the site frame's north is not known to be true; set origin")
+            return
+        if isinstance(sample, SourceSample):
+            t, tolerance = t - self.estimator.delay(sample.source), FIX_TOLERANCE_S
+        elif isinstance(sample, HeadingSample):
             t -= self.estimator.gnss_latency()
         elif isinstance(sample, PoseSample):
-            t -= self.estimator.pose_delay()
+            t -= self.estimator.delay(sample.source)
         elif isinstance(sample, GnssFix):
             t, tolerance = t - self.estimator.gnss_latency(), FIX_TOLERANCE_S
             if sample.utc is not None and sample.utc > EARLIEST_UTC:
@@ -126,10 +140,15 @@ class FilterLoop:
         if reason := self.queue.push(t, sample, self.now, tolerance):
             self.intake.drop(sample, reason)
 
+    def _move_to_site(self, name: str) -> None:
+        """Nothing ties the site to the globe, so what is known of the globe must go."""
+        self._on_site, self._output.origin, self.queue = True, None, EventQueue(self.config.gnss.latency)
+        if any(core.placed or core.heading_known for core in self.estimator.cores):
+            self._restart(f"{name} measures in the site frame, and no origin ties that to the globe")
+
     def _on_bad_imu(self, sample: ImuSample) -> None:
         """A subscriber still gets its beat, with nothing in it that could be believed."""
-        self._seq += 1
-        self._publish(State(VERSION, self._seq, sample.t, mode="no_imu", resets=self.resets))
+        self._publish(self._output.blank(sample.t, None, "no_imu", self.resets))
 
     def _on_imu(self, sample: ImuSample) -> None:
         dt = sample.t - self.now if self.now > -inf else 0.0
@@ -142,42 +161,17 @@ class FilterLoop:
         if dt > GAP_S:  # the aids that came during a gap know more than one sample stretched across it
             self._work(self.now)
             motion = self._predictor.motion()
-        self._publish(self._state(motion))
+        utc, predictor = None if self._utc_offset is None else self.now + self._utc_offset, self._predictor
+        self._publish(
+            self._output.state(self.now, dt, utc, self.mode, self.resets, motion, predictor.rate, predictor.force)
+        )
         if self.now - self._worked_at >= BATCH_S or self.estimator.busy:
             self._work(self.now - self.queue.delay(self.now))
 
-    def _state(self, motion: Motion | None) -> State:
-        self._seq += 1
-        t, sure, predictor = self.now, self._certainty, self._predictor
-        utc = None if self._utc_offset is None else t + self._utc_offset
-        if motion is None or sure is None:
-            return State(VERSION, self._seq, t, utc, mode=self.mode, resets=self.resets)
-        (attitude, velocity, position), (lat, lon, alt) = self._published(motion)
-        gravity = self._frame.gravity
-        (fx, fy, fz), (gx, gy, gz) = predictor.force, rotate(inverse(attitude), (0.0, 0.0, gravity))
-        return State(
-            VERSION, self._seq, t, utc, lat, lon, alt,
-            position if sure.position else None, velocity if sure.velocity else None, attitude,
-            predictor.rate, (fx + gx, fy + gy, fz + gz),
-            sure.position, sure.velocity, sure.attitude, self.mode, sure.valid, self.resets, sure.protection,
-            sure.heading_source,
-        )  # fmt: skip
-
-    def _published(self, motion: Motion) -> tuple[Motion, tuple[float | None, float | None, float | None]]:
-        """The predictor's motion as subscribers get it, and its place on the globe."""
-        (phase, parked, plane, _), (attitude, velocity, position) = self._frame, motion
-        if phase is Phase.HEIGHT:
-            position, velocity = (*parked[:2], position[2]), (0.0, 0.0, velocity[2])
-        elif phase is Phase.ATTITUDE:
-            position = parked
-        if not (plane and self.origin):
-            return (attitude, velocity, position), (None, None, None)
-        place = plane.to_place(position)
-        return (attitude, velocity, self.origin.to_position(*place)), place
-
     def _position(self) -> Triple | None:
         motion = self._predictor.motion()
-        return self._published(motion)[0][2] if motion and self._certainty and self._certainty.position else None
+        output = self._output
+        return output.placed(motion)[0][2] if motion and output.sure and output.sure.position else None
 
     def _work(self, horizon: float) -> None:
         self._worked_at = self.now
@@ -211,20 +205,18 @@ class FilterLoop:
         if not (norm(motion[1]) < 2 * FASTEST_SPEED and norm(model.gyro_bias) < LARGEST_GYRO_BIAS):
             raise Diverged("its state is impossible")
         self._revision, self._taken_at, before = estimator.revision, self.now, self._position()
-        self._frame = _Frame(core.phase, core.parked_position, core.plane, core.gravity)
-        if self.origin:
-            core.origin = self.origin  # it outlives a restart
-        self.origin = core.origin
+        output = self._output
+        output.frame = Frame(core.phase, core.parked_position, core.plane, core.gravity)
+        first_fix = core.origin and not output.origin
+        core.origin = output.origin = output.origin or core.origin  # it outlives a restart
         self._predictor.correct(motion, model, core.gravity)
-        self._certainty = certainty(
-            core, estimator.estimate(), estimator.rivals(), self.now - core.state.t, self.config.limits
-        )
-        self._certainty = self._certainty._replace(valid=self._flags.steadied(self._certainty.valid, self.now))
-        self._set_mode(estimator.mode)
+        sure = certainty(core, estimator.estimate(), estimator.rivals(), self.now - core.state.t, self.config)
+        output.sure = sure._replace(valid=self._flags.steadied(sure.valid, self.now))
+        self._set_mode(estimator.mode, self.origin if first_fix else None)
         if before and (after := self._position()) and all(each.quantity != "position" for each in core.resets):
             step = [new - old for new, old in zip(after, before, strict=True)]
             if norm(step) > SILENT_STEP_M:
-                core.resets.append(Notice("position", step, "a measurement corrected the estimate"))
+                core.resets.append(Notice("position", step, CORRECTED))
         while core.resets:
             self._announce(core.resets.pop(0))
 
@@ -234,9 +226,17 @@ class FilterLoop:
         self._set_mode("initialising")
         self._announce(Notice("filter", [], reason))
 
-    def _set_mode(self, mode: str) -> None:
-        if mode != self.mode:
-            self._publish(Event(VERSION, self.now, "mode", mode, previous=self.mode, resets=self.resets))
+    def _set_mode(self, mode: str, origin: Origin | None = None) -> None:
+        """A new origin comes with the mode that its fix brings."""
+        if mode != self.mode or origin:
+            reason = (
+                f"the origin is where it started: {origin.lat:.7f}, {origin.lon:.7f}, {origin.alt:.2f}"
+                if origin
+                else None
+            )
+            self._publish(
+                Event(VERSION, self.now, "mode", mode, self.mode, reason=reason, resets=self.resets, origin=origin)
+            )
             self.mode = mode
 
     def _announce(self, reset: Notice) -> None:

@@ -30,6 +30,19 @@ class Protection(Struct, frozen=True, gc=False):
     heading: float | None = None
 
 
+class Odometry(Struct, gc=False):
+    position: Triple
+    attitude: Quaternion
+
+
+class Covariance(Struct, frozen=True, gc=False):
+    """Each is a 3 by 3 matrix in north, east and down, row by row."""
+
+    position: list[float] | None
+    velocity: list[float] | None
+    attitude: list[float]
+
+
 class State(Struct, gc=False):
     version: int
     seq: int
@@ -51,6 +64,8 @@ class State(Struct, gc=False):
     resets: int = 0
     protection: Protection = Protection()
     heading_source: HeadingSource | None = None
+    odometry: Odometry | None = None
+    covariance: Covariance | None = None
 
 
 class SensorHealth(Struct):
@@ -73,6 +88,7 @@ class Origin(Struct):
     lon: float
     alt: float
     datum: str = "mean sea level"
+    source: Literal["configuration", "first fix"] = "first fix"
 
 
 class Corrections(Struct):
@@ -108,6 +124,9 @@ class Health(Struct):
     fix_type: FixType = "none"
     geoid_separation: float | None = None
     corrections: Corrections | None = None
+    name: str | None = None
+    run: str | None = None
+    unknown_topics: dict[str, int] = {}
 
 
 class Event(Struct):
@@ -120,6 +139,7 @@ class Event(Struct):
     step: list[float] | None = None
     reason: str | None = None
     resets: int = 0
+    origin: Origin | None = None
 
 
 Message = State | Health | Event
