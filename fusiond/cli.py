@@ -13,10 +13,11 @@ from fusiond.errors import InputError
 from fusiond.text import printable
 
 ESTIMATORS = ("robust", "mjls", "hdff", "ekf26")
+TOPICS = ("state", "health", "event", "imu", "fix", "pose", "wheel", "range", "position", "velocity", "airspeed")
 
 
 def add_source(parser: argparse.ArgumentParser, also: str = "") -> None:
-    """The flags that `Source.open` reads."""
+    """The flags for `storage.source.opened`."""
     parser.add_argument("path", type=Path, help=f"{also}a recording, a folder of recordings, or a folder of tables")
     parser.add_argument(
         "--run", metavar="NUMBER", help="of a folder of recordings (default: the newest that is not empty)"
@@ -39,10 +40,14 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(action=action)
     summary = "run the filter over stored data, as fast as it goes"
     replay = commands.add_parser("replay", help=summary, description=summary)
-    add_source(replay)
+    add_source(replay, also="a log, ")
     replay.add_argument("--estimator", choices=ESTIMATORS, help="in place of the configuration's")
     replay.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="gets a row for every IMU sample")
     replay.set_defaults(action=_replay)
+    summary = "print the JSON Schema of the messages"
+    schema = commands.add_parser("schema", help=summary, description=summary)
+    schema.add_argument("topic", nargs="?", choices=TOPICS, help="or a kind of source; by default, all of them")
+    schema.set_defaults(action=_schema)
     return parser
 
 
@@ -66,12 +71,21 @@ def _check(options: argparse.Namespace) -> int:
     return 0
 
 
+def _schema(options: argparse.Namespace) -> int:
+    from fusiond import schema
+
+    print(schema.as_text(options.topic))
+    return 0
+
+
 def _replay(options: argparse.Namespace) -> int:
     from fusiond import replay
-    from fusiond.storage.source import Source
+    from fusiond.storage.source import opened
 
     gc.freeze()  # the modules just loaded need not be scanned over and over
-    loop = replay.replay(Source.open(options), options.out)
+    with opened(options.path, options.config, options.run, options.estimator) as source:
+        source.tell()
+        loop = replay.replay(source, options.out)
     print(*replay.account(loop), sep="\n", file=sys.stderr)
     return 0
 

@@ -20,6 +20,13 @@ COLUMNS = {  # those that must be there, and those that may
     "truth": ("t", "lat lon alt qw qx qy qz"),
     "reference": ("t", "lat lon alt qw qx qy qz"),
 }
+FORMS = COLUMNS | {  # and those of each kind of source
+    "range": ("t north east down range", "sigma"),
+    "position": ("t north east down", "sigma"),
+    "velocity": ("t", "vx vy vz sigma"),
+    "airspeed": ("t speed", "sigma"),
+    "pose": COLUMNS["vslam"],
+}
 OTHER_NAMES = {
     "time": "t", "timestamp": "t", "latitude": "lat", "longitude": "lon", "lng": "lon", "altitude": "alt",
     "satellites": "sats", **{f"{long}_{axis}": f"{long[0]}{axis}" for long in ("gyro", "accel", "mag") for axis in "xyz"},
@@ -30,12 +37,13 @@ UNITS = {  # for each group of columns, what a value in each unit is multiplied 
     "ax ay az": {"m/s2": 1.0, "m/s/s": 1.0, "g": 9.80665},
     "mx my mz": {"gauss": 1.0, "g": 1.0, "mg": 1e-3, "mgauss": 1e-3, "ut": 1e-2, "nt": 1e-5, "t": 1e4},
     "pressure": {"pa": 1.0, "hpa": 100.0, "mbar": 100.0, "kpa": 1e3},
-    "heading sigma": {"rad": 1.0, "deg": pi / 180, "degrees": pi / 180},
+    "heading": {"rad": 1.0, "deg": pi / 180, "degrees": pi / 180},
     "lat lon": {"deg": 1.0, "degrees": 1.0, "rad": 180 / pi},
-    "alt sigma_h sigma_v": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048},
-    "vn ve vd speed": {"m/s": 1.0, "cm/s": 1e-2, "mm/s": 1e-3, "km/h": 1 / 3.6, "knots": 1852 / 3600},
+    "alt sigma_h sigma_v north east down range": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048},
+    "vn ve vd vx vy vz speed": {"m/s": 1.0, "cm/s": 1e-2, "mm/s": 1e-3, "km/h": 1 / 3.6, "knots": 1852 / 3600},
 }
 _UNITS_OF = {column: units for columns, units in UNITS.items() for column in columns.split()}
+_UNITS_OF["sigma"] = _UNITS_OF["heading"] | _UNITS_OF["range"] | _UNITS_OF["speed"]
 _SPELLINGS = str.maketrans({"\xb5": "u", "\u03bc": "u", "\xb2": "2", "\xb0": "deg"} | dict.fromkeys(' ^*[]()"'))
 _TITLE = re.compile(r"(.*?)\s*(?:[\[(](.*)[\])])?")
 WITHIN_LINES = 20

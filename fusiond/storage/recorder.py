@@ -41,7 +41,8 @@ def checksum(metadata: dict[str, str]) -> str:
 class _Part:
     """One file of a run."""
 
-    def __init__(self, path: Path, metadata: dict[str, str]) -> None:
+    def __init__(self, path: Path, metadata: dict[str, str], sources: list[str]) -> None:
+        self._sources = sources
         self.stream = path.open("xb")
         self._writer = Writer(self.stream, index_types=IndexType.CHUNK | IndexType.METADATA | IndexType.MESSAGE)
         self._writer.start(library=f"fusiond {__version__}")
@@ -50,7 +51,7 @@ class _Part:
 
     def add(self, topic: str, data: bytes, monotonic_ns: int, wall_ns: int) -> None:
         if topic not in self._channels:
-            name, schema = schemas.of_topic(topic)
+            name, schema = schemas.of_topic(topic, self._sources)
             schema_id = self._writer.register_schema(name, "jsonschema", msgspec.json.encode(schema))
             self._channels[topic] = self._writer.register_channel(topic, "json", schema_id)
         self._writer.add_message(self._channels[topic], log_time=wall_ns, data=data, publish_time=monotonic_ns)
@@ -165,7 +166,7 @@ class Recorder:
         }
         path = self._directory / f"fusiond-{self._run:06d}-{self._started}-{self._parts:04d}.mcap"
         try:
-            self._part = _Part(path, metadata)
+            self._part = _Part(path, metadata, list(self._config.sources))
             self._part.flush()
         except OSError:
             with suppress(OSError):

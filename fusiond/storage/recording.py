@@ -1,6 +1,7 @@
 """Reads a run that the recorder wrote. Damage costs only the chunks that it touches, and each loss is noted."""
 
 import binascii
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,6 +14,7 @@ from mcap.records import Channel, Message, Metadata
 from fusiond import config as configuration
 from fusiond import messages
 from fusiond.errors import InputError
+from fusiond.inputs import SOURCE
 from fusiond.storage.calibration import Learned, possible
 from fusiond.storage.chunks import Damage, Walk
 from fusiond.storage.recorder import FORMAT, METADATA, RAW, checksum
@@ -32,11 +34,13 @@ def _raw(message: Message) -> bytes:
 def _topic_by_content(found: list[Message]) -> str:
     with suppress(msgspec.MsgspecError, ValueError, RecursionError):
         data = b"".join(map(_raw, found))
-        return RAW + {b"pose": "vslam", b"whee": "wheel"}.get(data[:4], identify.sender_of(data) or "")
-    for topic in ("event", "health", "state"):
+        if topic := re.match(rb"([\w-]+) +{", data):
+            return RAW + {b"pose": "vslam", b"wheel": "wheel"}.get(topic[1], SOURCE + topic[1].decode())
+        return RAW + (identify.sender_of(data) or "")
+    for name in ("event", "health", "state"):
         with suppress(msgspec.MsgspecError, ValueError, RecursionError):
-            msgspec.json.decode(found[0].data, type=messages.TOPICS[topic])
-            return f"/{topic}"
+            msgspec.json.decode(found[0].data, type=messages.TOPICS[name])
+            return f"/{name}"
     return ""
 
 

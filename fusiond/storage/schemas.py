@@ -1,12 +1,13 @@
 """The JSON Schemas of a recording's channels, and the two views of the state that Foxglove draws by itself."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
 
 from fusiond import messages
 from fusiond.filter.rotation import in_ros_axes
-from fusiond_drivers.samples import SENSOR_OF
+from fusiond_drivers.samples import SENSORS
 
 Schema = dict[str, Any]
 
@@ -14,7 +15,7 @@ LOCATION, POSE = "/location", "/pose_enu"
 DIAGONAL_KNOWN = 2  # a kind of covariance
 # Foxglove shows only the keys that a schema names, and no array of arrays.
 KEYS = {
-    "sensors": list(SENSOR_OF.values()),
+    "sensors": list(SENSORS),
     "biases": ["gyro", "accel", "mag", "baro", "mounting"],
     "scales": ["gyro", "accel", "wheel", "vslam"],
     "latencies": ["gnss", "vslam", "wheel", "mag", "horizon"],
@@ -25,7 +26,7 @@ def _object(numbers: str = "", **others: Schema) -> Schema:
     return {"type": "object", "properties": {name: {"type": "number"} for name in numbers.split()} | others}
 
 
-def _of_message(kind: type) -> Schema:
+def _of_message(kind: type, sources: Sequence[str]) -> Schema:
     """Without references, tuples or objects that name no properties, on which Foxglove's reader fails."""
     document = msgspec.json.schema(kind)
 
@@ -41,17 +42,17 @@ def _of_message(kind: type) -> Schema:
         if node["type"] != "object":
             return {"type": node["type"]}
         fields: dict[str, Any] = node.get("properties") or dict.fromkeys(
-            KEYS.get(name, ()), node.get("additionalProperties", {})
+            [*KEYS[name], *sources] if name in KEYS else (), node.get("additionalProperties", {})
         )
         return {"type": "object", "properties": {key: plain(each, key) for key, each in fields.items()}}
 
     return plain(document)
 
 
-def of_topic(topic: str) -> tuple[str, Schema]:
+def of_topic(topic: str, sources: Sequence[str] = ()) -> tuple[str, Schema]:
     """Its name, and the schema."""
     if kind := messages.TOPICS.get(topic[1:]):
-        return f"fusiond.{kind.__name__}", _of_message(kind)
+        return f"fusiond.{kind.__name__}", _of_message(kind, sources)
     whole: Schema = {"type": "integer"}
     framed: dict[str, Schema] = {"timestamp": _object(sec=whole, nsec=whole), "frame_id": {"type": "string"}}
     if topic == LOCATION:

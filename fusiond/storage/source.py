@@ -1,9 +1,11 @@
 """The one way to open stored data, so that `replay`, `report`, `calibrate` and `export` all see the same run."""
 
-import argparse
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -15,65 +17,89 @@ from fusiond.loop import FilterLoop, Item
 from fusiond.messages import Event, State
 from fusiond.progress import track
 from fusiond.storage import folder, runs
+from fusiond.storage.arrays import tables_of
 from fusiond.storage.calibration import setup_of
 from fusiond.storage.recording import Recording
+from fusiond.storage.survey import Tables
 from fusiond.text import printable
+
+
+class Clock:
+    """In whole microseconds from the first sample, tables give the same bits on any clock."""
+
+    def __init__(self) -> None:
+        self.zero: float | None = None
+
+    def since_start(self, t: float) -> float:
+        if self.zero is None:
+            self.zero = t
+        return round((t - self.zero) * 1e6) / 1e6
 
 
 class Source:
     def __init__(
-        self, path: Path, config_file: Path | None = None, run: str | None = None, estimator: str | None = None
+        self,
+        path: Path | Mapping[str, Any],
+        config_file: Path | Config | None = None,
+        run: str | None = None,
+        estimator: str | None = None,
     ) -> None:
-        if not path.exists():
-            raise InputError(f"{path}: no such file or folder")
-        self.path = path
-        self.zero = 0.0  # the stored time from which the samples' times count
+        """In place of a path, it takes tables in memory, and a configuration that has been read."""
+        self.path = path if isinstance(path, Path) else Path("the tables")
         self.t = 0.0  # the stored time of the newest sample
         self.recording: Recording | None = None
-        self._folder: folder.Folder | None = None
+        self.files: list[Path] = [config_file] if isinstance(config_file, Path) else []
+        self.notes: list[str] = []
         self.inputs = Inputs()  # the decoders of a recording that is being read
-        self._count = 0
+        self._tables: Tables | None = None
+        self._clock, self._count = Clock(), 0
         self._said: set[str] = set()
-        given = config.load(config_file) if config_file else None
-        if path.is_dir() and (folder.find(path, "imu") or not runs.runs_in(path)):
-            if run:
-                raise InputError(f"--run chooses among recordings, and {path} holds none")
-            self._folder = folder.Folder(path)
-            files, self._notes = self._folder.files, self._folder.notes
+        if isinstance(path, Path) and not path.exists():
+            raise InputError(f"{path}: no such file or folder")
+        given = config.load(config_file) if isinstance(config_file, Path) else config_file
+        if isinstance(path, Path) and not (path.is_dir() and (folder.find(path, "imu") or not runs.runs_in(path))):
+            chosen, self.notes = runs.choose(path, run)
+            self.recording = Recording(chosen.parts)
+            self.files[:0] = chosen.parts
+            self.config = given or self._recorded_config(self.recording)
+        elif run:
+            raise InputError(f"--run chooses among recordings, and {self.path} holds none")
+        elif isinstance(path, Path):
+            self.config = given or self._described_config()
+            self._tables = opened = folder.Folder(path, self.config.kinds())
+            self.files[:0], self.notes[:0] = opened.files, opened.notes
+            if given and (path / folder.FACTS).exists():
+                self.notes.append(f"{folder.FACTS} is not used, since --config is given")
         else:
-            chosen, self._notes = runs.choose(path, run)
-            self.recording, files = Recording(chosen.parts), chosen.parts
-        self.files = [*files, *([config_file] if config_file else [])]
-        if given and (path / folder.FACTS).exists():
-            self._notes.append(f"{folder.FACTS} is not used, since --config is given")
-        self.config = given or self._own_config()
+            self.config = given or Config()
+            self._tables = tables_of(path, self.config.kinds())
+            self.notes = self._tables.notes
         if estimator:
             self.config = msgspec.structs.replace(self.config, estimator=estimator)
 
-    @classmethod
-    def open(cls, options: argparse.Namespace) -> "Source":
-        """From the flags of `cli.add_source`. Says at once what it found."""
-        source = cls(options.path, options.config, options.run, getattr(options, "estimator", None))
-        source.tell()
-        return source
+    @property
+    def zero(self) -> float:
+        """The stored time from which the samples' times count."""
+        return self._clock.zero or 0.0
 
-    def _own_config(self) -> Config:
-        if self.recording:
-            if not self.recording.config:
-                raise InputError(
-                    f"{self.files[0]} was not recorded by fusiond, or its configuration is damaged; if so, give --config"
-                )
-            return self.recording.config
+    def _recorded_config(self, recording: Recording) -> Config:
+        if not recording.config:
+            raise InputError(
+                f"{self.files[0]} was not recorded by fusiond, or its configuration is damaged; if so, give --config"
+            )
+        return recording.config
+
+    def _described_config(self) -> Config:
         settings = folder.settings(self.path)
         try:
             parsed = config.parse(settings)
         except InputError as error:
             raise InputError(f"{self.path / folder.FACTS}: {error}") from error
-        self._notes.append(
+        self.notes.append(
             f"platform {parsed.platform}, "
             + (f"set up by {folder.FACTS}" if settings else "and every setting at its default")
         )
-        self._notes += folder.unknown_facts(self.path)
+        self.notes += folder.unknown_facts(self.path)
         return parsed
 
     @property
@@ -83,7 +109,7 @@ class Source:
 
     def tell(self) -> None:
         """Prints what was used and what was left, as far as that has not been said."""
-        for note in (*self._notes, *(f"warning: {loss}" for loss in self.losses)):
+        for note in (*self.notes, *(f"warning: {loss}" for loss in self.losses)):
             if note not in self._said:
                 self._said.add(note)
                 print(printable(note), file=sys.stderr)
@@ -92,25 +118,23 @@ class Source:
         """What the loop is given. `doing` labels the progress."""
         if self.recording:
             return track(self._recorded(self.recording), doing, self.recording.share_read)
-        assert self._folder
-        total = self._folder.count
-        return track(self._tabled(self._folder), doing, lambda: self._count / total)
+        assert self._tables
+        total = self._tables.count
+        return track(self._tabled(self._tables), doing, lambda: self._count / total)
 
     def _recorded(self, recording: Recording) -> Iterator[Item]:
-        inputs = self.inputs = Inputs()
+        stored = recording.config or self.config  # what it heard, whatever is now to be made of that
+        inputs = self.inputs = Inputs(msgspec.structs.replace(stored, sources=self.config.sources | stored.sources))
         for read in recording.inputs():
             for item in inputs.decode(*read):
                 self.t = item.t
                 yield item
         self.tell()
 
-    def _tabled(self, tables: folder.Folder) -> Iterator[Item]:
-        """In whole microseconds from the start, tables give the same bits on any clock."""
+    def _tabled(self, tables: Tables) -> Iterator[Item]:
+        since_start = self._clock.since_start
         for self._count, sample in enumerate(tables.samples()):
-            self.t = sample.t
-            if not self._count:
-                self.zero = sample.t
-            sample.t = round((sample.t - self.zero) * 1e6) / 1e6
+            self.t, sample.t = sample.t, since_start(sample.t)
             yield sample
 
     def loop(self, publish: Callable[[State | Event], None]) -> FilterLoop:
@@ -118,3 +142,16 @@ class Source:
         stored = self.recording
         same = stored and stored.config and setup_of(stored.config) == setup_of(self.config)
         return FilterLoop(self.config, publish, stored.calibration if stored and same else None)
+
+
+@contextmanager
+def opened(
+    path: Path, config_file: Path | Config | None = None, run: str | None = None, estimator: str | None = None
+) -> Iterator[Source]:
+    """Also of a log, which an installed importer turns into tables."""
+    with ExitStack() as stack:
+        for importer in () if path.is_dir() and folder.find(path, "imu") else entry_points(group="fusiond.importers"):
+            if source := stack.enter_context(importer.load()(path, config_file, run, estimator)):
+                yield source
+                return
+        yield Source(path, config_file, run, estimator)

@@ -3,7 +3,8 @@
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from math import isfinite
 from operator import itemgetter
 from pathlib import Path
@@ -12,15 +13,19 @@ from typing import Any
 from fusiond.errors import InputError
 from fusiond.files import read_lines
 from fusiond.storage import header
-from fusiond.storage.header import COLUMNS, Header
+from fusiond.storage.header import FORMS, Header
 from fusiond_drivers.samples import (
+    AirspeedSample,
     BaroSample,
     GnssFix,
     HeadingSample,
     ImuSample,
     MagSample,
     PoseSample,
+    PositionSample,
+    RangeSample,
     Sample,
+    VelocitySample,
     WheelSample,
 )
 
@@ -53,6 +58,24 @@ SAMPLE_OF_ROW: dict[str, Callable[[Row], Sample]] = {  # on equal times, the IMU
 }
 
 
+SOURCE_OF_ROW: dict[str, Callable[[str, Row], Sample]] = {
+    "range": lambda name, r: RangeSample(r[0], name, (r[1], r[2], r[3]), r[4], r[5]),
+    "position": lambda name, r: PositionSample(r[0], name, (r[1], r[2], r[3]), r[4]),
+    "velocity": lambda name, r: VelocitySample(r[0], name, (r[1], r[2], r[3]), r[4]),
+    "airspeed": lambda name, r: AirspeedSample(r[0], name, r[1], r[2]),
+    "pose": lambda name, r: PoseSample(r[0], (r[1], r[2], r[3]), (r[4], r[5], r[6], r[7]), int(r[8] or 0), source=name),
+}
+
+
+def forms(kinds: Mapping[str, str]) -> dict[str, str]:
+    """The form of each table, in the order in which samples of one time are taken. `kinds` are of the named sources."""
+    return {**kinds, **{name: name for name in SAMPLE_OF_ROW}}
+
+
+def sample_maker(name: str, form: str) -> Callable[[Row], Sample]:
+    return SAMPLE_OF_ROW.get(form) or partial(SOURCE_OF_ROW[form], name)
+
+
 def _to_the_last_whole(lines: Iterator[str], head: Header) -> Iterator[str]:
     """A cut leaves no line end, but so do some editors. A last cell that is shorter than any of late shows a cut."""
     recent: deque[str] = deque(maxlen=20)
@@ -74,13 +97,18 @@ def _to_the_last_whole(lines: Iterator[str], head: Header) -> Iterator[str]:
 class Table:
     """Its rows have the values in the order of COLUMNS, and in our units."""
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
+    def __init__(self, path: Path, name: str, form: str | None = None) -> None:
+        self.path, self.name, self.form = path, name, form or name
         self.first_line = 0  # of the samples
         self.stated_units: dict[str, str] = {}
         self.remarks: list[str] = []  # what the last whole reading renamed, converted or left out
-        self._required, optional = (names.split() for names in COLUMNS[name])
+        self._required, optional = (names.split() for names in FORMS[self.form])
         self._wanted = self._required + optional
+
+    @property
+    def start(self) -> str:
+        """Where its samples begin, for a message."""
+        return f"{self.path}, line {self.first_line} on"
 
     def __iter__(self) -> Iterator[Row]:
         lines = read_lines(self.path)

@@ -38,6 +38,18 @@ EXTRA_OF = {
 }
 
 
+def missing_extra(error: ModuleNotFoundError) -> str:
+    """How to install it. Any other missing module is a defect."""
+    if not (extra := EXTRA_OF.get((error.name or "").partition(".")[0])):
+        raise error
+    needs = " ".join(
+        shlex.quote(each.partition(";")[0].strip())
+        for each in requires("fusiond") or ()
+        if re.search(rf"extra == .{extra}.", each)
+    )
+    return f"this needs the {extra} extra; run: {sys.executable} -m pip install {needs}"
+
+
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     pin_blas()
@@ -53,15 +65,7 @@ def main(arguments: list[str] | None = None) -> int:
                 command.set_defaults(action=module.run)
         return run_command(parser, arguments)
     except ModuleNotFoundError as error:
-        extra = EXTRA_OF.get((error.name or "").partition(".")[0])
-        if extra is None:
-            raise
-        needs = " ".join(
-            shlex.quote(each.partition(";")[0].strip())
-            for each in requires("fusiond") or ()
-            if re.search(rf"extra == .{extra}.", each)
-        )
-        print(f"fusionctl: this needs the {extra} extra; run: {sys.executable} -m pip install {needs}", file=sys.stderr)
+        print(f"fusionctl: {missing_extra(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:  # while the command was being loaded
         return 130

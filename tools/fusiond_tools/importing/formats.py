@@ -3,21 +3,25 @@
 import argparse
 import errno
 import importlib
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 
 from fusiond.cli import add_source
-from fusiond.config import Platform
+from fusiond.config import Config, Platform
 from fusiond.errors import InputError
 from fusiond.storage.source import Source
 from fusiond.text import printable
-from fusiond_tools.importing.log import Log
+from fusiond_tools.cli import missing_extra
+
+if TYPE_CHECKING:
+    from fusiond_tools.importing.log import Log
 
 READER_OF_START = {
     b"ULog\x01\x12\x35": "ulog",
@@ -60,7 +64,10 @@ def convert(path: Path, options: argparse.Namespace, folder: Path) -> None:
     if not (reader := reader_of(path)):
         problem = "it is no PX4 ULog, ArduPilot dataflash log or ROS bag" if path.exists() else "no such file or folder"
         raise InputError(f"{path}: {problem}")
-    module = importlib.import_module(f"fusiond_tools.importing.{reader}")
+    try:
+        module = importlib.import_module(f"fusiond_tools.importing.{reader}")
+    except ModuleNotFoundError as error:
+        raise InputError(f"{path}: {missing_extra(error)}") from error
     with np.errstate(all="ignore"):  # damage shows as NaN, and is counted
         try:
             log: Log = module.read(path, {table: getattr(options, table) for table in CHOSEN})
@@ -80,15 +87,42 @@ def convert(path: Path, options: argparse.Namespace, folder: Path) -> None:
 
 
 @contextmanager
-def opened(options: argparse.Namespace) -> Iterator[Source]:
-    """From the flags of `add_input`."""
-    if not reader_of(options.path):
-        if given := [name for name in ("platform", *CHOSEN) if getattr(options, name)]:
-            raise InputError(f"--{given[0]} is for a ULog, a dataflash log or a ROS bag, and {options.path} is none")
-        yield Source.open(options)
+def imported(
+    path: Path,
+    config: Path | Config | None,
+    run: str | None,
+    estimator: str | None = None,
+    choices: argparse.Namespace | None = None,
+) -> Iterator[Source | None]:
+    """A log as a source, or None if it is no log. `fusiond replay` finds this by its entry point."""
+    if not reader_of(path):
+        yield None
         return
     with tempfile.TemporaryDirectory(prefix="fusiond-") as scratch:
-        convert(options.path, options, Path(scratch))
-        source = Source(Path(scratch), options.config, options.run)
-        source.files += [options.path, *(options.path.iterdir() if options.path.is_dir() else ())]
+        try:
+            convert(path, choices or argparse.Namespace(platform=None, **dict.fromkeys(CHOSEN)), Path(scratch))
+            source = Source(Path(scratch), config, run, estimator)
+            source.files += [path, *(path.iterdir() if path.is_dir() else ())]
+            yield source
+        except InputError as error:
+            raise InputError(
+                re.sub(
+                    rf"{re.escape(scratch)}(/(\w+)\.csv(, line \d+( on)?)?)?",
+                    lambda found: f"{path}" + f", {found[2]}" * bool(found[2]),
+                    str(error),
+                )
+            ) from error
+
+
+@contextmanager
+def opened(options: argparse.Namespace) -> Iterator[Source]:
+    """From the flags of `add_input`. Says at once what it found."""
+    with imported(options.path, options.config, options.run, choices=options) as source:
+        if not source:
+            if given := [name for name in ("platform", *CHOSEN) if getattr(options, name)]:
+                raise InputError(
+                    f"--{given[0]} is for a ULog, a dataflash log or a ROS bag, and {options.path} is none"
+                )
+            source = Source(options.path, options.config, options.run)
+            source.tell()
         yield source
