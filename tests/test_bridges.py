@@ -19,7 +19,7 @@ from pymavlink.dialects.v20 import common
 from autopilots import ArduPilot, Px4
 from fusiond import messages
 from fusiond.filter.rotation import from_euler, multiply, rotate
-from fusiond.messages import Health, Origin, State, Valid
+from fusiond.messages import Health, Odometry, Origin, State, Valid
 from fusiond_tools.attitudes import angle_between
 from fusiond_tools.bridges import nmea
 from fusiond_tools.bridges.links import Link
@@ -200,6 +200,7 @@ def test_odom_never_jumps_and_a_reset_goes_into_map():
         heading, east = (0.0, 0.0) if k < 50 else (1.0, 30.0)
         attitude, position = from_euler(0, 0, heading), (0.02 * k, east, -1.0)
         state = replace(FLYING, t=0.01 * k, attitude=attitude, velocity=rotate(attitude, (2, 0, 0)), position=position)
+        state.odometry = Odometry((0.02 * k, 0.0, 0.0), from_euler(0, 0, 0))
         poses.append(odom.follow(state))
     assert np.diff([each.position for each in poses], axis=0) == pytest.approx(np.tile((0, 0.02, 0), (99, 1)))
     assert angle_between([each.attitude for each in poses], from_euler(0, 0, np.pi / 2)).max() < 1e-6

@@ -1,11 +1,15 @@
 """The bridge between the real daemon and a real rclpy node, on loopback."""
 
+import subprocess
+import sys
 import time
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from fusiond.filter.rotation import to_euler
+from fusiond.messages import State
 from live import bridge, rig
 
 pytestmark = pytest.mark.peers
@@ -88,3 +92,52 @@ def test_a_subscriber_gets_east_north_up_and_a_publishers_odometry_and_poses_are
     assert imu.linear_acceleration.z == pytest.approx(9.8, abs=0.6)
     assert [seen[f"fusiond/{name}"].header.frame_id for name in ("map", "odom")] == ["map", "odom"]
     assert "taking the wheel, taking the pose" in (tmp_path / "log").read_text()
+
+
+def test_an_imu_and_fixes_from_topics_navigate_and_the_bridges_own_are_refused(node, tmp_path):
+    import rclpy
+    from sensor_msgs.msg import Imu, NavSatFix
+
+    imus, fixes, rng = (
+        node.create_publisher(Imu, "imu", 10),
+        node.create_publisher(NavSatFix, "gps", 10),
+        np.random.default_rng(1),
+    )
+
+    def send(publisher, message):
+        message.header.stamp = node.get_clock().now().to_msg()
+        publisher.publish(message)
+
+    def lean_left():
+        imu = Imu()
+        imu.linear_acceleration.y, imu.linear_acceleration.z = rng.normal((-1.0, 9.75), 0.02)
+        imu.angular_velocity.z = rng.normal(0, 0.001)
+        send(imus, imu)
+
+    def fix():
+        message = NavSatFix(latitude=47.5 + rng.normal(0, 1e-7), longitude=8.5, altitude=300.0)
+        message.status.status = 0
+        send(fixes, message)
+
+    node.create_timer(0.02, lean_left), node.create_timer(0.2, fix)
+    endpoint = f"ipc://{tmp_path}/sensors"
+    flags = "--ros2", "--imu-topic", "imu", "--fix-topic", "gps", "--sensor-endpoint", endpoint
+    settings = {name: {"port": None, "endpoint": endpoint} for name in ("imu", "gnss")}
+    with rig(STRAIGHT, **settings) as r, bridge(r.bench.endpoint, tmp_path / "log", *flags):
+        while not (isinstance(state := r._messages.receive(0), State) and state.valid.global_ and state.valid.attitude):
+            assert r.bench.time() < 60, (tmp_path / "log").read_text()
+            rclpy.spin_once(node, timeout_sec=0.005)
+    assert (state.lat, state.lon) == pytest.approx((47.5, 8.5), abs=1e-5)
+    assert to_euler(state.attitude)[0] == pytest.approx(-0.1, abs=0.03)
+    command = [
+        sys.executable,
+        "-m",
+        "fusiond_tools",
+        "bridge",
+        "--ros2",
+        "--imu-topic",
+        "fusiond/imu",
+        "--sensor-endpoint",
+        endpoint,
+    ]
+    assert "the bridge's own output" in subprocess.run(command, capture_output=True, text=True, timeout=30).stderr

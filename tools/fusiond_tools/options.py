@@ -14,6 +14,7 @@ from fusiond.messages import DEFAULT_ENDPOINT
 from fusiond.publisher import read_key_pair
 
 POSE_ENDPOINT, WHEEL_ENDPOINT = "tcp://127.0.0.1:5601", "tcp://127.0.0.1:5602"
+SENSOR_ENDPOINT = "tcp://127.0.0.1:5603"
 
 
 def positive(text: str) -> float:

@@ -31,6 +31,9 @@ class Bridge(ABC):
     def send(self, state: State | None) -> None:
         """At its rate. None means that the daemon is silent."""
 
+    def see(self, state: State) -> None:  # noqa: B027
+        """Every state."""
+
     def listen(self) -> None:  # noqa: B027
         """Every few milliseconds."""
 

@@ -10,6 +10,7 @@ from fusiond.filter.rotation import inverse, rotate, to_matrix
 from fusiond.messages import State
 from fusiond_tools.bridges.bridge import Bridge, age
 from fusiond_tools.bridges.links import Link
+from fusiond_tools.bridges.mavlink_sensors import MavlinkSensors
 from fusiond_tools.bridges.projections import Place, azimuthal_equidistant, equirectangular
 
 AUTOPILOTS = {names.MAV_AUTOPILOT_PX4: "PX4", names.MAV_AUTOPILOT_ARDUPILOTMEGA: "ArduPilot"}
@@ -33,13 +34,22 @@ def _covariance(variances: list[float]) -> list[float]:
 class MavlinkBridge(Bridge):
     name = "mavlink"
 
-    def __init__(self, target: str, rate: float, frame: str, system_id: int | None) -> None:
+    def __init__(
+        self,
+        target: str,
+        rate: float,
+        frame: str,
+        system_id: int | None,
+        sensors: MavlinkSensors | None = None,
+        odometry: bool = True,
+    ) -> None:
         """With the frame `auto`, or no `system_id`, it goes by the autopilot's heartbeat."""
         super().__init__()
         self._link, self._frame, self._system_id = Link(target, same_port=True), frame, system_id
         self.rate = min(rate, LINE_LOAD * self._link.baud / 10 / ODOMETRY_BYTES) if self._link.baud else rate
         self._mav = names.MAVLink(self._link, system_id or 1, names.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY)
         self._mav.robust_parsing = True
+        self._sensors, self._odometry = sensors, odometry
         self._autopilot: str | None = None
         self._heard_at = self._beat_at = -inf
         self._armed, self._asks, self._uptime = False, 0, 0
@@ -51,9 +61,9 @@ class MavlinkBridge(Bridge):
     @property
     def peer(self) -> str:
         heard = time.monotonic() - self._heard_at < GONE_S
-        unplaced = "; it has given no origin" * (heard and not self._origin)
+        unplaced = "; it has given no origin" * (heard and self._odometry and not self._origin)
         who = f"{self._autopilot}, system {self._mav.srcSystem}," if heard else "no autopilot yet"
-        return f"{who} on {self._link}{unplaced}"
+        return f"{who} on {self._link}{unplaced}" + f"; {self._sensors}" * bool(self._sensors)
 
     def listen(self) -> None:
         while data := self._link.read():
@@ -64,7 +74,9 @@ class MavlinkBridge(Bridge):
             self._mav.heartbeat_send(
                 names.MAV_TYPE_ONBOARD_CONTROLLER, names.MAV_AUTOPILOT_INVALID, 0, 0, names.MAV_STATE_ACTIVE
             )
-            if now - self._heard_at < GONE_S and not self._origin:
+            if now - self._heard_at < GONE_S and self._sensors:
+                self._sensors.ask(self._mav)
+            if now - self._heard_at < GONE_S and self._odometry and not self._origin:
                 self._settle_origin()
 
     def _take(self, message: Any) -> None:
@@ -86,6 +98,13 @@ class MavlinkBridge(Bridge):
                 self._uptime = message.ts1
         elif kind == "GPS_GLOBAL_ORIGIN" and message.get_srcSystem() == self._mav.srcSystem and message.latitude:
             self._origin = Place(message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1e3)
+        elif (
+            self._sensors
+            and now - self._heard_at < GONE_S
+            and (message.get_srcSystem(), message.get_srcComponent())
+            == (self._mav.srcSystem, names.MAV_COMP_ID_AUTOPILOT1)
+        ):
+            self._sensors.take(message)
 
     def _settle_origin(self) -> None:
         """One that it has is kept, and ours is never set in flight: either would move its whole world."""
@@ -120,8 +139,12 @@ class MavlinkBridge(Bridge):
             return "ned" if valid.heading else None if valid.global_ else "frd"
         return "frd" if valid.heading else None  # ArduPilot demands that label, and takes its x as north
 
+    def see(self, state: State) -> None:
+        if self._sensors:
+            self._sensors.remember(state)
+
     def send(self, state: State | None) -> None:
-        if state is None:
+        if state is None or not self._odometry:
             return
         seq, resets = self._last  # a daemon that restarts counts from zero, and that is a reset too
         self._resets += state.resets - resets if state.seq > seq and state.resets >= resets else 1

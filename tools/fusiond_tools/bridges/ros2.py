@@ -1,10 +1,12 @@
-"""A ROS 2 node, on the user's own rclpy. It publishes the state, and passes wheel odometry and poses to the daemon."""
+"""A ROS 2 node, on the user's own rclpy. It publishes the state, and passes sensors' topics to the daemon."""
 
 import argparse
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from math import isfinite, sqrt
 from typing import Any
 
 import rclpy
@@ -16,15 +18,16 @@ from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.signals import SignalHandlerOptions
 from rclpy.time import Time
-from sensor_msgs.msg import Imu, NavSatFix
+from sensor_msgs.msg import Imu, NavSatFix, NavSatStatus
 
+from fusiond.errors import InputError
 from fusiond.filter.rotation import in_ros_axes, multiply
 from fusiond.messages import State
 from fusiond_drivers import streams
-from fusiond_drivers.streams import PoseMessage, WheelMessage
+from fusiond_drivers.streams import FixMessage, ImuMessage, PoseMessage, WheelMessage
 from fusiond_tools.bridges import ros_messages
 from fusiond_tools.bridges.bridge import Bridge, age
-from fusiond_tools.bridges.odom import Odom, Pose, enu
+from fusiond_tools.bridges.odom import Odom, Pose, enu, flu
 from fusiond_tools.sim.publishers import bind
 
 log = structlog.get_logger()
@@ -49,11 +52,14 @@ class Ros2Bridge(Bridge):
         super().__init__()
         self.rate, self._base, self._optical = options.ros2_rate, options.base_frame, options.pose_optical
         self._odom, self._reported_at, self._taken = Odom(), 0.0, set[str]()
+        bound = cache(bind)  # inputs may share an endpoint
         self._sockets = {
-            name: bind(endpoint)
+            name: bound(endpoint)
             for name, topic, endpoint in (
                 ("wheel", options.wheel_topic, options.wheel_endpoint),
                 ("pose", options.pose_topic, options.pose_endpoint),
+                ("imu", options.imu_topic, options.sensor_endpoint),
+                ("fix", options.fix_topic, options.sensor_endpoint),
             )
             if topic
         }
@@ -80,9 +86,14 @@ class Ros2Bridge(Bridge):
             for topic, types, take in (
                 (options.wheel_topic, WHEEL_TYPES, self._wheel),
                 (options.pose_topic, POSE_TYPES, self._pose),
+                (options.imu_topic, {"Imu": Imu}, self._imu),
+                (options.fix_topic, {"NavSatFix": NavSatFix}, self._fix),
             )
             if topic
         ]
+        if own := {topic for topic, _, _ in self._waiting} & {each.topic_name for each in self._publishers.values()}:
+            rclpy.shutdown()
+            raise InputError(f"{own.pop()} is the bridge's own output, which the daemon must not take for a sensor")
         node.create_timer(0.5, self._subscribe)
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(node)
@@ -96,8 +107,12 @@ class Ros2Bridge(Bridge):
     def _subscribe(self) -> None:
         """A topic's type is known only once it has a publisher."""
         for topic, types, take in self._waiting[:]:
-            offered = {each.topic_type.rpartition("/")[2] for each in self._node.get_publishers_info_by_topic(topic)}
-            if usable := offered & types.keys():
+            publishers = self._node.get_publishers_info_by_topic(topic)
+            offered = {each.topic_type.rpartition("/")[2] for each in publishers}
+            if any(each.node_name == self._node.get_name() for each in publishers):
+                log.warning(f"ros2: {topic} is another bridge's output, and is left out")
+                self._waiting.remove((topic, types, take))
+            elif usable := offered & types.keys():
                 self._node.create_subscription(types[usable.pop()], topic, take, qos_profile_sensor_data)
                 self._waiting.remove((topic, types, take))
             elif offered:
@@ -122,7 +137,30 @@ class Ros2Bridge(Bridge):
             PoseMessage(*self._times(message), True, message.header.frame_id, (place.x, place.y, place.z), attitude),
         )
 
-    def _pass_on(self, name: str, message: WheelMessage | PoseMessage) -> None:
+    def _imu(self, message: Any) -> None:
+        """A covariance that starts with -1 marks what is not measured."""
+        if -1 not in (message.angular_velocity_covariance[0], message.linear_acceleration_covariance[0]):
+            gyro, accel = (
+                flu((each.x, each.y, each.z)) for each in (message.angular_velocity, message.linear_acceleration)
+            )
+            t, sent = self._times(message)
+            self._pass_on("imu", ImuMessage(t, gyro, accel, sent=sent))
+
+    def _fix(self, message: Any) -> None:
+        """Its altitude is above the ellipsoid, which the daemon cannot tell from sea level."""
+        if message.status.status >= NavSatStatus.STATUS_FIX:
+            east, north, up = (
+                max(float(each), 0.0) * bool(message.position_covariance_type)
+                for each in message.position_covariance[::4]
+            )
+            t, sent = self._times(message)
+            fix = FixMessage(
+                t, message.latitude, message.longitude, message.altitude if isfinite(message.altitude) else None
+            )
+            fix.sigma_h, fix.sigma_v, fix.sent = sqrt(max(east, north)) or None, sqrt(up) or None, sent
+            self._pass_on("fix", fix)
+
+    def _pass_on(self, name: str, message: streams.Message) -> None:
         self._sockets[name].send(streams.encode(message))
         self._taken.add(name)
 

@@ -13,7 +13,15 @@ from fusiond.notify import notify
 from fusiond_tools.bridges.bridge import Bridge
 from fusiond_tools.bridges.links import FORMS
 from fusiond_tools.bridges.nmea import NmeaBridge
-from fusiond_tools.options import POSE_ENDPOINT, WHEEL_ENDPOINT, add_subscription, positive, stop_on_sigterm, subscribe
+from fusiond_tools.options import (
+    POSE_ENDPOINT,
+    SENSOR_ENDPOINT,
+    WHEEL_ENDPOINT,
+    add_subscription,
+    positive,
+    stop_on_sigterm,
+    subscribe,
+)
 
 log = structlog.get_logger()
 
@@ -40,6 +48,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--frame", choices=("auto", "frd", "ned"), default="auto", help="default: what the autopilot needs"
     )
     group.add_argument("--system-id", type=int, choices=range(1, 256), metavar="N", help="default: the autopilot's")
+    group.add_argument("--sensors", action="store_true", help="take the autopilot's IMU, compass, barometer and GNSS")
+    group.add_argument(
+        "--no-odometry", action="store_true", help="with --sensors: send it no ODOMETRY, and set no origin"
+    )
     group = parser.add_argument_group("NMEA")
     group.add_argument("--nmea", metavar="TARGET", help="send GGA, RMC and GST")
     group.add_argument("--nmea-rate", type=positive, default=10.0, metavar="HZ", help="default: %(default)s")
@@ -47,7 +59,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--ros2", action="store_true", help="publish Odometry, NavSatFix, Imu, diagnostics and TF")
     group.add_argument("--ros2-rate", type=positive, default=50.0, metavar="HZ", help="default: %(default)s")
     group.add_argument(
-        "--base-frame", default="base_link", metavar="NAME", help="of the body, at the IMU (default: %(default)s)"
+        "--base-frame",
+        default="base_link",
+        metavar="NAME",
+        help="of the body, at the daemon's `output` (default: %(default)s)",
     )
     group.add_argument("--no-tf", action="store_true", help="leave the transforms to another node")
     group.add_argument(
@@ -55,6 +70,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--pose-topic", metavar="TOPIC", help="take a SLAM's poses from this Odometry or stamped Pose")
     group.add_argument("--pose-optical", action="store_true", help="those are of a frame whose z, not x, looks forward")
+    group.add_argument("--imu-topic", metavar="TOPIC", help="take the IMU from this Imu")
+    group.add_argument("--fix-topic", metavar="TOPIC", help="take the fixes from this NavSatFix")
+    parser.add_argument(
+        "--sensor-endpoint",
+        default=SENSOR_ENDPOINT,
+        metavar="ENDPOINT",
+        help="the daemon's imu.endpoint and gnss.endpoint (default: %(default)s)",
+    )
     for name, key, endpoint in (("wheel", "wheel", WHEEL_ENDPOINT), ("pose", "vslam", POSE_ENDPOINT)):
         group.add_argument(
             f"--{name}-endpoint",
@@ -72,8 +95,19 @@ def _open(options: argparse.Namespace, stack: ExitStack) -> list[Bridge]:
 
     if options.mavlink:
         from fusiond_tools.bridges.mavlink import MavlinkBridge
+        from fusiond_tools.bridges.mavlink_sensors import MavlinkSensors
 
-        add(MavlinkBridge(options.mavlink, options.mavlink_rate, options.frame, options.system_id))
+        sensors = stack.enter_context(closing(MavlinkSensors(options.sensor_endpoint))) if options.sensors else None
+        add(
+            MavlinkBridge(
+                options.mavlink,
+                options.mavlink_rate,
+                options.frame,
+                options.system_id,
+                sensors,
+                not options.no_odometry,
+            )
+        )
     if options.nmea:
         add(NmeaBridge(options.nmea, options.nmea_rate))
     if options.ros2:
@@ -126,6 +160,8 @@ def _serve(bridges: list[Bridge], states: Subscriber[State], reports: Subscriber
         silent = now - heard_at > SILENT_S
         for bridge in bridges:
             bridge.health = health or (bridge.health if now - reported_at < HEALTH_LASTS_S else None)
+            if state:
+                bridge.see(state)
             bridge.listen()
             if now >= due[bridge] and (state or silent):
                 due[bridge] = max(due[bridge] + 1 / bridge.rate, now + 0.5 / bridge.rate)
@@ -136,8 +172,10 @@ def _serve(bridges: list[Bridge], states: Subscriber[State], reports: Subscriber
 def run(options: argparse.Namespace) -> int:
     if not (options.mavlink or options.nmea or options.ros2):
         raise InputError("give --mavlink TARGET, --nmea TARGET or --ros2")
-    if (options.wheel_topic or options.pose_topic) and not options.ros2:
-        raise InputError("--wheel-topic and --pose-topic go with --ros2")
+    if (options.wheel_topic or options.pose_topic or options.imu_topic or options.fix_topic) and not options.ros2:
+        raise InputError("--imu-topic, --fix-topic, --wheel-topic and --pose-topic go with --ros2")
+    if (options.sensors and not options.mavlink) or (options.no_odometry and not options.sensors):
+        raise InputError("--sensors goes with --mavlink, and --no-odometry with --sensors")
     logs.configure()
     stop_on_sigterm()
     with suppress(KeyboardInterrupt), ExitStack() as stack:

@@ -49,6 +49,11 @@ def drop_in(flags: str, config: Config, ros_setup: Path | None) -> tuple[str, st
                     f"--{name}-topic: set {'vslam' if name == 'pose' else name}.endpoint, or the daemon will not listen"
                 )
             known.append(f"--{name}-endpoint={endpoint}")
+    for flag, name in (("sensors", "imu"), ("imu_topic", "imu"), ("fix_topic", "gnss")):
+        if getattr(options, flag):
+            if not (endpoint := config.section(name).endpoint):
+                raise InputError(f"--{flag.replace('_', '-')}: set {name}.endpoint, or the daemon will not listen")
+            known.append(f"--sensor-endpoint={endpoint}")
     lines = ["Environment=" + unit_word("--bridge", f"FLAGS={' '.join(known + given)}")]
     if kind != "ros2":
         lines += _allowances(kind, getattr(options, kind))

@@ -13,6 +13,7 @@ from fusiond import config
 from fusiond.errors import InputError
 from fusiond.files import read_text
 from fusiond.publisher import is_local
+from fusiond_drivers.gnss.address import Address
 from fusiond_drivers.gnss.caster import Caster, without_password
 from fusiond_tools.service import ports
 from fusiond_tools.service.quoting import unit_word
@@ -50,7 +51,10 @@ class Adapted:
 
 def _name_ports(settings: config.Config, document: dict[str, Any], adapted: Adapted) -> None:
     given = {name: port for name, port in (("imu", settings.imu.port), ("gnss", settings.gnss.port)) if port}
-    if "imu" not in given:
+    if address := Address.parse(given.get("gnss", "")):
+        del given["gnss"]
+        adapted.allowances += network_allowance(address.host)
+    if not (settings.imu.port or settings.imu.endpoint):
         raise InputError("imu.port is not set, so the service would publish nothing; `fusionctl probe` finds it")
     adapted.rules = ports.rules(given)
     for name, port in given.items():
@@ -88,12 +92,12 @@ def _place_files(settings: config.Config, document: dict[str, Any], adapted: Ada
 
 
 def _check_endpoints(settings: config.Config, adapted: Adapted) -> None:
-    for name, section in (("publish", settings.publish), ("vslam", settings.vslam), ("wheel", settings.wheel)):
-        endpoint = section.endpoint or ""
+    for sensor, endpoint in ({"publish": settings.publish.endpoint} | settings.endpoints()).items():
+        name = settings.key_of(sensor)
         if endpoint.startswith("ipc://") and not endpoint.startswith(("ipc://@", SOCKETS)):
             if name == "publish" or is_hidden(Path(endpoint.removeprefix("ipc://"))):
-                raise InputError(f"{name}.endpoint: the service cannot use {endpoint}; use {SOCKETS}{name}.sock")
-        elif endpoint and not is_local(endpoint):
+                raise InputError(f"{name}.endpoint: the service cannot use {endpoint}; use {SOCKETS}{sensor}.sock")
+        elif not is_local(endpoint):
             adapted.remarks.append(
                 f"{name}.endpoint reaches beyond this machine, which the unit forbids until you add that network with "
                 "`systemctl edit fusiond`, as in IPAddressAllow=192.168.1.0/24"
