@@ -29,7 +29,7 @@ test-system: $(VENV)/.test
 test-arm: $(VENV)/.test
 	$(BIN)/pytest -m arm -s tests/test_arm.py
 
-# Against other people's programs. Needs chromium and RTKLIB's str2str on the PATH.
+# Against other people's programs. Needs the Debian packages that .ci/run names.
 test-peers: $(VENV)/.peers
 	$(BIN)/pytest -m peers --numprocesses 2
 

@@ -1,7 +1,7 @@
 """Sensor tables in memory, with the columns of `fusiond.storage.header`. NaN is an empty cell."""
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
@@ -13,20 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusiond import config
 from fusiond.errors import InputError
 from fusiond.files import make_folder, read_lines, write_whole
 from fusiond.filter.earth import metres_per_degree
 from fusiond.filter.rotation import Array
 from fusiond.storage import tables
-from fusiond.storage.folder import Folder, files, find, read_facts
-from fusiond.storage.header import COLUMNS
+from fusiond.storage.folder import Folder, files, find, read_facts, settings
+from fusiond.storage.header import FORMS
 from fusiond_drivers.samples import Sample
 
 ROWS_AT_ONCE = 10_000
 
 
 def columns(name: str) -> list[str]:
-    return " ".join(COLUMNS[name]).split()
+    """Of a table, or of a kind of source."""
+    return " ".join(FORMS[name]).split()
 
 
 def read_table(path: Path, name: str, stride: int = 1) -> Array:
@@ -86,8 +88,10 @@ def new_folder(folder: Path) -> Iterator[Path]:
             file.replace(folder / file.name)
 
 
-def write_table(folder: Path, name: str, rows: Iterable[list[float]], width: int | None = None) -> None:
-    names = columns(name)[:width]
+def write_table(
+    folder: Path, name: str, rows: Iterable[list[float]], width: int | None = None, kind: str | None = None
+) -> None:
+    names = columns(kind or name)[:width]
     form = ",".join(["%.12g"] * len(names)) + "\n"
     with write_whole(folder / f"{name}.csv") as stream:
         stream.write((",".join(names) + "\n").encode())
@@ -97,6 +101,7 @@ def write_table(folder: Path, name: str, rows: Iterable[list[float]], width: int
 @dataclass
 class Dataset:
     tables: dict[str, Array]
+    kinds: Mapping[str, str] = field(default_factory=dict)  # of the named sources
     lost: dict[str, np.ndarray] = field(init=False)  # the rows that an outage has taken
 
     def __post_init__(self) -> None:
@@ -104,14 +109,16 @@ class Dataset:
 
     @classmethod
     def read(cls, folder: Path) -> "Dataset":
-        found = {name: read_table(table.path, name) for name, table in Folder(folder).tables.items()}
+        kinds = config.parse(settings(folder)).kinds()
+        found = {name: read_table(table.path, table.form) for name, table in Folder(folder, kinds).tables.items()}
         reference = read_reference(folder)
         return cls(
             {
                 name: table
                 for name, table in (found | ({"truth": reference.rows} if reference else {})).items()
                 if len(table)
-            }
+            },
+            kinds,
         )
 
     def _rows(self, name: str) -> Iterator[list[float]]:
@@ -121,14 +128,17 @@ class Dataset:
             yield from table[part][~lost[part]].tolist()
 
     def samples(self) -> Iterator[Sample]:
-        def stream(name: str) -> Iterator[Sample]:
-            make, required = tables.SAMPLE_OF_ROW[name], len(COLUMNS[name][0].split())
+        def stream(name: str, form: str) -> Iterator[Sample]:
+            make, required = tables.sample_maker(name, form), len(FORMS[form][0].split())
             for row in self._rows(name):
                 yield make(row[:required] + [value if value == value else None for value in row[required:]])
 
-        return heapq.merge(*(stream(name) for name in tables.SAMPLE_OF_ROW if name in self.tables), key=attrgetter("t"))
+        return heapq.merge(
+            *(stream(name, form) for name, form in tables.forms(self.kinds).items() if name in self.tables),
+            key=attrgetter("t"),
+        )
 
     def write(self, folder: Path) -> None:
         with new_folder(folder) as scratch:
             for name in self.tables:
-                write_table(scratch, name, self._rows(name))
+                write_table(scratch, name, self._rows(name), kind=self.kinds.get(name))

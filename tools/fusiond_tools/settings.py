@@ -5,14 +5,16 @@ from typing import Any
 import msgspec
 import yaml
 
-from fusiond.config import Config
+from fusiond.config import Config, Source
+
+_SOURCE = msgspec.json.decode(msgspec.json.encode(Source("range"))) | {"kind": None}
 
 
 def _without(settings: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     return {
-        key: _without(value, defaults[key]) if isinstance(value, dict) else value
+        key: _without(value, defaults.get(key, _SOURCE)) if isinstance(value, dict) else value
         for key, value in settings.items()
-        if value != defaults[key]
+        if value != defaults.get(key)
     }
 
 

@@ -11,7 +11,7 @@ from fusiond.filter import rotation
 from fusiond.filter.rotation import NO_ROTATION
 from fusiond.intake import AID_PERIOD_S, RANGE_MARGIN
 from fusiond.loop import Item
-from fusiond_drivers.samples import SENSOR_OF, ImuSample, MagSample, PoseSample
+from fusiond_drivers.samples import ImuSample, MagSample, PoseSample
 
 POSE_PERIOD_S = 0.475  # motions this long stand well above a pose's jitter
 CAMERA_S = 1200.0  # from the first pose on: more adds nothing
@@ -27,13 +27,13 @@ class Readings:
         self._attitude, self._start, self._t = NO_ROTATION, inf, -inf
         self._largest_rate = RANGE_MARGIN * config.imu.gyro_range
         for item in items:
-            self.present.add(SENSOR_OF.get(type(item)))
+            self.present.add(getattr(item, "source", None))
             if isinstance(item, ImuSample):
                 self._integrate(item)
             elif isinstance(item, MagSample) and any(item.field):
                 if not self._mag or item.t - self._mag[-4] > AID_PERIOD_S:
                     self._mag.extend((item.t, *item.field))
-            elif isinstance(item, PoseSample) and item.tracking:
+            elif isinstance(item, PoseSample) and item.source == "vslam" and item.tracking:
                 self._keep(item)
         self.duration = max(self._t - self._start, 0.0)
         self.mag = np.frombuffer(self._mag).reshape(-1, 4)  # time and field

@@ -12,7 +12,6 @@ import msgspec
 from fusiond.errors import InputError
 from fusiond.files import encoding_of, read_bytes
 from fusiond_drivers.gnss.decoder import NO_PVT, GnssDecoder
-from fusiond_drivers.samples import SENSOR_OF
 from fusiond_drivers.vectornav.decoder import VectorNavDecoder
 
 READ_BYTES = 4096
@@ -41,7 +40,7 @@ def run(options: argparse.Namespace) -> int:
     size = 0
     for data in chain(_reads(options.file), [b""]):
         for sample in imu.feed(data, 0.0, not data) + gnss.feed(data, 0.0, not data):
-            counts[SENSOR_OF[type(sample)]] += 1
+            counts[sample.source] += 1
             fields = msgspec.to_builtins(sample)
             del fields["t"]  # a file has no arrival times
             sys.stdout.buffer.write(msgspec.json.encode(fields) + b"\n")

@@ -9,7 +9,7 @@ import yaml
 from fusiond.files import make_folder, write_whole
 from fusiond.messages import DEFAULT_ENDPOINT
 from fusiond.progress import track
-from fusiond_tools.options import POSE_ENDPOINT, WHEEL_ENDPOINT, stop_on_sigterm
+from fusiond_tools.options import POSE_ENDPOINT, SENSOR_ENDPOINT, WHEEL_ENDPOINT, stop_on_sigterm
 from fusiond_tools.sim import Bench, load_scenario, sensors
 from fusiond_tools.sim.facts import facts_of_scenario
 
@@ -28,6 +28,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--pose-endpoint", default=POSE_ENDPOINT, metavar="ENDPOINT", help="default: %(default)s")
     parser.add_argument("--wheel-endpoint", default=WHEEL_ENDPOINT, metavar="ENDPOINT", help="default: %(default)s")
+    parser.add_argument(
+        "--sensor-endpoint", default=SENSOR_ENDPOINT, metavar="ENDPOINT", help="of named sources (default: %(default)s)"
+    )
+    parser.add_argument("--no-ports", action="store_true", help="send the IMU and the fixes there too")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -41,10 +45,16 @@ def run(options: argparse.Namespace) -> int:
     stop_on_sigterm()
     if options.dir:
         make_folder(options.dir)
-    endpoints = {"vslam": options.pose_endpoint, "wheel": options.wheel_endpoint, "publish": DEFAULT_ENDPOINT}
-    with suppress(KeyboardInterrupt), Bench(options.source, options.dir, endpoints) as bench:
+    endpoints = {
+        "vslam": options.pose_endpoint,
+        "wheel": options.wheel_endpoint,
+        "sources": options.sensor_endpoint,
+        "publish": DEFAULT_ENDPOINT,
+    }
+    with suppress(KeyboardInterrupt), Bench(options.source, options.dir, endpoints, not options.no_ports) as bench:
         path = bench.write_config()
-        print(f"VN-100: {bench.imu_port}\nGNSS:   {bench.gnss_port}\nRun:    fusiond run --config {path}", flush=True)
+        ports = f"VN-100: {bench.imu_port}\nGNSS:   {bench.gnss_port}\n" * (not options.no_ports)
+        print(f"{ports}Run:    fusiond run --config {path}", flush=True)
         start = bench.time()
         for second in track(range(1, round(bench.end - start) + 1), "playing"):
             time.sleep(max(start + second - bench.time(), 0.0))

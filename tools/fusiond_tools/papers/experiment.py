@@ -9,7 +9,6 @@ from fusiond import config
 from fusiond.filter.estimators import choice
 from fusiond.filter.estimators.base import Estimator
 from fusiond.loop import FilterLoop
-from fusiond_drivers.samples import SENSOR_OF
 from fusiond_tools.dataset import Dataset
 from fusiond_tools.sim import Scenario
 from fusiond_tools.sim.facts import settings_for
@@ -32,5 +31,5 @@ def run(
 ) -> Trace:
     settings = config.parse(settings_for(scenario) | {"estimator": estimator})
     create: Callable[[config.Config, dict[str, list[float]]], Estimator] = variant or choice.create
-    samples = (sample for sample in dataset.samples() if SENSOR_OF[type(sample)] not in without)
+    samples = (sample for sample in dataset.samples() if sample.source not in without)
     return Trace(samples, lambda publish: FilterLoop(settings, publish, create=create))

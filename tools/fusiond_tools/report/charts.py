@@ -3,6 +3,7 @@
 from base64 import b64encode
 from collections.abc import Iterable, Iterator
 from html import escape
+from itertools import cycle
 from math import atan2
 from typing import Any
 
@@ -261,7 +262,7 @@ class Charts:
         ):
             names = [name for name in list(self._run.reports) if name.startswith(f"{prefix} ")]
             log, lines = prefix == "innovation", []
-            for name, colour in zip(names, PALETTE, strict=False):
+            for name, colour in zip(names, cycle(PALETTE)):
                 t, values = self._run.reported(name)
                 lines.append(
                     self._timed(

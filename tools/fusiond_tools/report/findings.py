@@ -54,6 +54,10 @@ class Finding(NamedTuple):
     span: tuple[float, float] | None = None  # seconds from the start
 
 
+def _named(name: str) -> str:
+    return NAMES.get(name, f"The source {name}")
+
+
 def _few(found: Iterable[Finding], more: str) -> list[Finding]:
     ranked = sorted(found, key=lambda each: -each.weight)
     if len(ranked) <= LISTED + 1:
@@ -116,7 +120,7 @@ class Reading:
         if not attitude:
             yield Finding(Rank.FAILURE, 1e10, "The attitude never became valid.")
         elif not position:
-            placing = run.histories.keys() & {"gnss", "vslam", "wheel"}
+            placing = run.histories.keys() - {"mag", "baro", "heading"}
             why = "" if placing else ": the run has no fixes, poses or wheel speed"
             yield Finding(Rank.FAILURE if placing else Rank.NOTE, 1e7, f"The position never became valid{why}.")
         if attitude and not heading:
@@ -131,25 +135,25 @@ class Reading:
         kinds = [re.sub(r"[\d.e+]+", "", reason) for reason in spell.reasons.elements()]
         reason = list(spell.reasons.elements())[kinds.index(max(set(kinds), key=kinds.count))]
         if spell.standing is Standing.WAITING:
-            waited = self._over(Rank.NOTE, spell.start, spell.end, f"{NAMES[name]} was not used {{}}: {reason}.")
+            waited = self._over(Rank.NOTE, spell.start, spell.end, f"{_named(name)} was not used {{}}: {reason}.")
             return waited if spell.seconds > NOTABLE_WAIT_S else None
         what = {Standing.NO_FIX: "gave no fix {}.", Standing.SILENT: "sent nothing {}."}.get(spell.standing)
         return self._over(
-            Rank.FAULT, spell.start, spell.end, f"{NAMES[name]} " + (what or f"was refused {{}}: {reason}.")
+            Rank.FAULT, spell.start, spell.end, f"{_named(name)} " + (what or f"was refused {{}}: {reason}.")
         )
 
     def _sensors(self) -> Iterator[Finding]:
         run = self._run
         for name, history in run.histories.items():
             found = filter(None, (self._spell(name, spell) for spell in history.spells))
-            yield from _few(found, f"{NAMES[name]} had {{}} more such spells.")
+            yield from _few(found, f"{_named(name)} had {{}} more such spells.")
         assert run.last
         for name, sensor in run.last.sensors.items():
             for why, count in sensor.drop_reasons.items():
                 if count > max(NOTABLE_DROP_SHARE * sensor.received, LISTED) and "before the filter" not in why:
                     share = count / sensor.received
                     yield Finding(
-                        Rank.FAULT, 100 * share, f"{NAMES[name]} had {share:.0%} of its samples dropped: {why}."
+                        Rank.FAULT, 100 * share, f"{_named(name)} had {share:.0%} of its samples dropped: {why}."
                     )
 
     def _gaps(self) -> Iterator[Finding]:

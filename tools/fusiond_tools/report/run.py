@@ -11,7 +11,6 @@ from fusiond.filter.rotation import Array
 from fusiond.loop import LONGEST_IMU_GAP_S, FilterLoop, Item
 from fusiond.messages import Event, Health, State
 from fusiond.storage.source import Source
-from fusiond_drivers.samples import SENSOR_OF
 from fusiond_tools import attitudes
 from fusiond_tools.report.envelope import Blocks, Envelope
 from fusiond_tools.report.signals import Signals
@@ -48,7 +47,7 @@ class Run(Trace):
                 if item.t - heard_at > LONGEST_IMU_GAP_S:
                     self.pauses.append((heard_at, item.t))
                 heard_at = item.t
-            if (name := SENSOR_OF.get(type(item))) and name != "imu":
+            if (name := getattr(item, "source", None)) and name != "imu":
                 self.histories[name].hear(item.t)
             yield item
 
@@ -91,7 +90,11 @@ class Run(Trace):
     def _note_numbers(self, health: Health) -> None:
         numbers = {"vibration": health.vibration, "latency gnss": health.latencies.get("gnss")}
         numbers |= {f"innovation {name}": each.innovation for name, each in health.sensors.items() if each.rate}
-        numbers |= {f"scale {name}": health.scales.get(name, [None])[0] for name in ("wheel", "vslam")}
+        numbers |= {
+            f"scale {name}": health.scales.get(name, [None])[0]
+            for name in ("wheel", "vslam", *self._source.config.sources)
+        }
+        numbers |= {f"latency {name}": health.latencies.get(name) for name in self._source.config.sources}
         for name in ("gyro", "accel", "mag"):
             numbers |= {
                 f"{name} {axis}": value for axis, value in zip("xyz", health.biases.get(name, ()), strict=False)

@@ -58,7 +58,7 @@ class Signals:
             self._fixes.extend(nan if (value := getattr(item, name)) is None else value for name in FIX_COLUMNS)
         elif isinstance(item, MagSample) and (not self._fields or t - self._fields[-4] > SLOW_PERIOD_S):
             self._fields.extend((t, *item.field))
-        elif isinstance(item, PoseSample) and item.tracking:
+        elif isinstance(item, PoseSample) and item.tracking and item.source == "vslam":
             self._map = item.map, self._map[1] + (item.map != self._map[0])
             if not self._poses or t - self._poses[-5] > SLOW_PERIOD_S:
                 self._poses.extend((t, *item.position, self._map[1]))

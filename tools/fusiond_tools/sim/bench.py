@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -22,11 +23,12 @@ from fusiond.errors import InputError
 from fusiond.files import write_whole
 from fusiond.filter.rotation import Array
 from fusiond.messages import State
+from fusiond.storage import folder
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import Dataset, metres_between
 from fusiond_tools.sim import faults, sensors
 from fusiond_tools.sim.facts import scenario_of_folder, settings_for
-from fusiond_tools.sim.publishers import TablePublisher
+from fusiond_tools.sim.publishers import TablePublisher, bind
 from fusiond_tools.sim.receivers import Mtk3339
 from fusiond_tools.sim.scenario import LINK_FAULTS, Fault, Scenario, load_scenario
 from fusiond_tools.sim.ublox import Ublox
@@ -51,13 +53,18 @@ class Bench:
         source: Scenario | str | Path | dict[str, Any],
         directory: Path | None = None,
         endpoints: Mapping[str, str] | None = None,
+        ports: bool = True,
     ) -> None:
         """`source` is what `load_scenario` takes, a Scenario, or a folder of tables.
 
         The ports are links in `directory`, a temporary one by default. So are the sockets, unless `endpoints` names
-        others for `vslam`, `wheel` and `publish`.
+        others for `vslam`, `wheel`, `sources` and `publish`. Without `ports`, the IMU and the fixes come with the sources.
         """
+        self._described: dict[str, Any] = {}  # what a folder says of its named sources
         if isinstance(source, str | Path) and Path(source).is_dir():
+            self._described = {
+                key: value for key, value in folder.settings(Path(source)).items() if key in ("origin", "sources")
+            }
             self.scenario, self._dataset = scenario_of_folder(Path(source)), Dataset.read(Path(source))
         else:
             self.scenario = source if isinstance(source, Scenario) else load_scenario(source)
@@ -66,7 +73,7 @@ class Bench:
         self._start, self.end = (float(t) for t in dataset.tables["imu"][[0, -1], 0])
         self._faults: dict[str, list[Fault]] = {
             name: [fault for fault in scenario.faults if fault.sensor == name and fault.kind in LINK_FAULTS]
-            for name in ("imu", "gnss", "vslam", "wheel")
+            for name in ("imu", "gnss", "vslam", "wheel", *dataset.kinds)
         }
         with ExitStack() as stack:
             self.directory = directory or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fusiond-")))
@@ -74,7 +81,8 @@ class Bench:
             if taken := [port for port in (self.imu_port, self.gnss_port) if port.exists() and not port.is_symlink()]:
                 raise InputError(f"{taken[0]} is in the way of a simulated port")
             self._endpoints = {
-                name: f"ipc://{self.directory.resolve()}/{name}.sock" for name in ("vslam", "wheel", "publish")
+                name: f"ipc://{self.directory.resolve()}/{name}.sock"
+                for name in ("vslam", "wheel", "sources", "publish")
             } | dict(endpoints or {})
             self.endpoint = self._endpoints["publish"]
             utc_at_zero = (
@@ -88,17 +96,24 @@ class Bench:
                 self.gnss_port, scenario.gnss, dataset, self._faults["gnss"], utc_at_zero
             )
             stack.callback(self.receiver.close)
-            self._publishers: dict[str, TablePublisher] = {}
-            for name, latency in (("vslam", scenario.vslam.latency), ("wheel", 0.0)):
+            self._ports, self._publishers = ports, dict[str, TablePublisher]()
+            sockets = {}
+            for name in ("vslam", "wheel", *dataset.kinds, *(() if ports else ("gnss", "imu"))):
                 if name in dataset.tables:
+                    if (endpoint := self._endpoint_of(name)) not in sockets:
+                        sockets[endpoint] = bind(endpoint)
+                        stack.callback(sockets[endpoint].context.destroy)
+                    latency = scenario.vslam.latency * (name == "vslam")
                     self._publishers[name] = TablePublisher(
-                        name, self._endpoints[name], dataset, latency, self._faults[name]
+                        name, sockets[endpoint], dataset, latency, self._faults[name]
                     )
-                    stack.callback(self._publishers[name].close)
             self._resources = stack.pop_all()
         self._zero = inf  # the monotonic time at which the data's is zero
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._play, name="bench", daemon=True)
+
+    def _endpoint_of(self, name: str) -> str:
+        return self._endpoints[name if name in ("vslam", "wheel") else "sources"]
 
     def __enter__(self) -> Self:
         self._zero = time.monotonic() - self._start
@@ -111,7 +126,7 @@ class Bench:
         self._resources.close()
 
     def _play(self) -> None:
-        devices = (self.vn100, self.receiver)
+        devices = (self.vn100, self.receiver) if self._ports else ()
         while not self._stop.is_set():
             t = self.time()
             due = min(
@@ -154,13 +169,14 @@ class Bench:
 
     def config(self, **changes: Any) -> dict[str, Any]:
         """A configuration for this bench. A keyword replaces a key, or adds to a section."""
-        settings: dict[str, Any] = settings_for(self.scenario)
-        settings["imu"]["port"], settings["gnss"]["port"] = (
-            str(self.imu_port.absolute()),
-            str(self.gnss_port.absolute()),
-        )
-        for name, publisher in self._publishers.items():
-            settings[name]["endpoint"] = publisher.endpoint
+        settings: dict[str, Any] = deepcopy(settings_for(self.scenario) | self._described)
+        if self._ports:
+            settings["imu"]["port"], settings["gnss"]["port"] = (
+                str(self.imu_port.absolute()),
+                str(self.gnss_port.absolute()),
+            )
+        for name in self._publishers:
+            settings.get("sources", {}).get(name, settings.get(name))["endpoint"] = self._endpoint_of(name)
         settings["publish"] = {"endpoint": self.endpoint}
         for key, value in changes.items():
             settings[key] = settings.get(key, {}) | value if isinstance(value, dict) else value

@@ -5,12 +5,12 @@ from math import inf, isfinite
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from fusiond import config
 from fusiond.config import Platform, Positive, Section
 from fusiond.errors import InputError
-from fusiond_drivers.samples import Quaternion, Triple
+from fusiond_drivers.samples import SENSORS, Quaternion, Triple
 
 BUILT_IN = Path(__file__).with_name("scenarios")
 MOST_SAMPLES = 5_000_000  # of one sensor: 14 hours at 100 Hz, which take 3 GB to make
@@ -97,7 +97,25 @@ class Wheel(Section, frozen=True):
     noise: Sigma = 0.03
 
 
-Sensor = Literal["imu", "mag", "baro", "gnss", "heading", "vslam", "wheel"]
+class Source(Section, frozen=True):
+    kind: config.Kind
+    rate: Positive = 10.0  # of each beacon, for ranges
+    latency: Sigma = 0.0  # by which its stamps are late
+    lever_arm: Triple = ZERO
+    rotation: Quaternion | None = None
+    noise: Sigma = 0.05  # in its own unit
+    states_sigma: bool = True
+    scale: Positive = 1.0  # of a velocity or an airspeed; and for poses, m a map unit
+    reach: Positive = inf  # m from a beacon, or for positions, from the origin
+    beacons: tuple[Triple, ...] = ()
+    offsets: tuple[float, ...] = ()  # m, for each beacon
+    axes: Annotated[str, Meta(pattern="^x?y?z?$", min_length=1)] = "xyz"  # that a velocity has
+
+    def __post_init__(self) -> None:
+        if bool(self.beacons) != (self.kind == "range") or len(self.offsets) not in (0, len(self.beacons)):
+            raise ValueError("a source of ranges, and no other, has beacons, and no offsets or one for each")
+
+
 Kind = Literal[
     "outage", "offset", "drift", "scale", "value", "stuck", "new_map", "unplug", "reboot", "noise", "clump", "clock_step"
 ]  # fmt: skip
@@ -105,14 +123,16 @@ LINK_FAULTS = ("unplug", "reboot", "noise", "clump", "clock_step")
 
 
 class Fault(Section, frozen=True):
-    sensor: Sensor
+    sensor: str
     kind: Kind
     start: float = 0.0
     end: float = inf
     size: float | tuple[float, ...] = 0.0
+    beacon: Annotated[int, Meta(ge=0)] | None = None  # the one of a source that it acts on
 
     def __post_init__(self) -> None:
         sensors = {"new_map": ["vslam"], "clock_step": ["imu", "gnss", "vslam", "wheel"]}.get(self.kind)
+        sensors = [self.sensor] if sensors and self.sensor not in SENSORS else sensors
         sensors = sensors or (["imu", "gnss"] if self.kind in LINK_FAULTS else [self.sensor])
         if self.sensor not in sensors:
             raise ValueError(f"a {self.kind} fault is for {' or '.join(sensors)}")
@@ -139,11 +159,17 @@ class Scenario(Section, frozen=True):
     vslam: Vslam = Vslam()
     wheel: Wheel = Wheel()
     faults: tuple[Fault, ...] = ()
+    sources: dict[str, Source] = field(default_factory=dict)
+    wind: tuple[float, float] = (0.0, 0.0)  # m/s towards north and east, which only an airspeed feels
 
     def __post_init__(self) -> None:
         if not isfinite(self.duration) or self.duration < 1:
             raise ValueError("the path must last at least a second, and not for ever")
         fastest = max(self.imu.rate, self.gnss.rate, self.vslam.rate, self.wheel.rate)
+        fastest = max([fastest, *(each.rate * max(len(each.beacons), 1) for each in self.sources.values())])
+        for fault in self.faults:
+            if fault.sensor not in (names := (*SENSORS, *self.sources)):
+                raise ValueError(f"a fault's sensor is one of {', '.join(names)}")
         if max(self.duration * fastest, self.repeat * len(self.path)) > MOST_SAMPLES:
             raise ValueError(
                 f"{self.duration:g} s at {fastest:g} Hz are over {MOST_SAMPLES:,} samples; shorten the path"

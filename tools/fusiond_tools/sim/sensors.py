@@ -4,6 +4,7 @@ import os
 import resource
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.random import Generator
 
 from fusiond.errors import InputError
@@ -13,9 +14,9 @@ from fusiond.storage.header import COLUMNS
 from fusiond_tools import attitudes
 from fusiond_tools.attitudes import interpolate, interpolate_attitude
 from fusiond_tools.dataset import Dataset, displaced
-from fusiond_tools.sim import faults
+from fusiond_tools.sim import faults, sources
 from fusiond_tools.sim.motion import Motion, simulate
-from fusiond_tools.sim.scenario import LINK_FAULTS, ZERO, Scenario
+from fusiond_tools.sim.scenario import LINK_FAULTS, ZERO, Scenario, Source, Vslam
 
 GYRO_VIBRATION_M = 30.0  # m/s^2 of vibration for each rad/s
 WEATHER_M = 25.0  # how far pressure altitude is from the true one
@@ -111,6 +112,13 @@ def _vslam(scenario: Scenario, motion: Motion, rng: Generator) -> Array:
     )
 
 
+def _camera(scenario: Scenario, source: Source, motion: Motion, rng: Generator) -> Array:
+    camera = Vslam(
+        True, source.rate, 0.0, source.lever_arm, source.rotation or Vslam().rotation, source.scale, noise=source.noise
+    )
+    return _vslam(replace(scenario, vslam=camera), motion, rng)
+
+
 def _wheel(scenario: Scenario, motion: Motion, rng: Generator) -> Array:
     wheel = scenario.wheel
     t = _times(motion, wheel.rate)
@@ -149,7 +157,15 @@ def generate(scenario: Scenario, motion: Motion | None = None) -> Dataset:
             tables[name] = make(scenario, motion, np.random.default_rng((scenario.seed, index)))
     if scenario.gnss.baseline:
         tables["heading"] = _heading(scenario, motion, np.random.default_rng((scenario.seed, len(COLUMNS))))
-    dataset = Dataset(tables)
+    for name, source in scenario.sources.items():
+        rng = np.random.default_rng((scenario.seed, *name.encode()))
+        tables[name] = (
+            _camera(scenario, source, motion, rng)
+            if source.kind == "pose"
+            else sources.table(scenario, source, motion, rng)
+        )
+        tables[name][:, 0] += source.latency
+    dataset = Dataset(tables, {name: source.kind for name, source in scenario.sources.items()})
     for fault in scenario.faults:
         if fault.kind not in LINK_FAULTS:
             faults.apply(dataset, fault)
