@@ -39,7 +39,13 @@ CHANNELS = {
     "baro": Channel("baro", slice(1, 2), (60.0, 800.0), 0.003, 3.0),
     "wheel": Channel("wheel", slice(1, 2), (0.2, 3.0), 0.7, 0.8),
     "vslam": Channel("vslam", slice(1, 4), (0.3, 10.0), 0.7, 0.8),
+    "one beacon": Channel("beacons", slice(4, 5), (0.3, 5.0), 0.3, 0.8),
+    "tags": Channel("tags", slice(1, 4), (0.5, 20.0), 0.3, 0.8),
+    "flow": Channel("flow", slice(1, 3), (0.2, 3.0), 0.7, 0.8),
+    "pitot": Channel("pitot", slice(1, 2), (1.0, 8.0), 0.5, 0.8),
+    "rear": Channel("rear", slice(1, 4), (0.3, 10.0), 0.7, 0.8),
 }
+SOURCE_SHARE = 0.4  # of the draws have a named source
 
 
 class Fault(NamedTuple):
@@ -80,7 +86,7 @@ def _spoiled(values: Array, t: Array, fault: Fault, rng: Generator) -> Array:
     way: Array = rng.normal(size=values.shape[1:])
     size = channel.sizes[0] ** (1 - fault.severity) * channel.sizes[1] ** fault.severity * way / np.linalg.norm(way)
     share, first = 0.2 + 0.8 * fault.severity, values[hit][:1]
-    pivot = first if fault.sensor in ("fixes", "fix height", "vslam") else 0.0
+    pivot = first if fault.sensor in ("fixes", "fix height", "vslam", "tags", "rear") else 0.0
     spoiled: dict[str, Any] = {
         "step": values + size,
         "ramp": values + size * (t[:, None] - fault.start) / RAMP_S,
@@ -97,7 +103,8 @@ def _apply(dataset: Dataset, fault: Fault, rng: Generator) -> None:
     table = dataset.tables[channel.table]
     t = table[:, 0]
     if fault.sensor != "fixes":
-        table[:, channel.columns] = _spoiled(table[:, channel.columns].copy(), t, fault, rng)
+        rows = (table[:, 1:4] == table[0, 1:4]).all(axis=1) if fault.sensor == "one beacon" else slice(None)
+        table[rows, channel.columns] = _spoiled(table[rows, channel.columns].copy(), t[rows], fault, rng)
         return
     metres = metres_between(table[:, 1:4], table[0, 1:4])[:, :2]
     moved = _spoiled(metres, t, fault, rng) - metres
@@ -105,6 +112,27 @@ def _apply(dataset: Dataset, fault: Fault, rng: Generator) -> None:
     if fault.shape == "ramp" and rng.random() < 0.5:  # with a velocity to match, as from a spoofer
         hit = (fault.start <= t) & (t < fault.end)
         table[hit, 4:6] += moved[hit][-1] / (t[hit][-1] - fault.start)
+
+
+def _sources(seed: int, fastest: float) -> dict[str, Any]:
+    """From a stream of their own, so that they leave the rest of a draw as it is without them."""
+    rng = np.random.default_rng((seed, 1))
+    around, reach = np.linspace(0, 2 * np.pi, 6, endpoint=False), 15 * fastest
+    beacons = np.column_stack((reach * np.cos(around), reach * np.sin(around), -reach * rng.uniform(0, 0.3, 6)))
+    offered: dict[str, dict[str, Any]] = {
+        "beacons": {
+            "kind": "range",
+            "rate": 5,
+            "beacons": beacons.tolist(),
+            "offsets": rng.normal(0.1, 0.1, 6).tolist(),
+        },
+        "tags": {"kind": "position", "noise": rng.uniform(0.02, 0.3)},
+        "flow": {"kind": "velocity", "axes": "xy", "noise": 0.1, "scale": rng.uniform(0.95, 1.05)},
+        "rear": {"kind": "pose", "noise": 0.01, "scale": 2.0, "rotation": {"roll": 90, "yaw": -90}},
+    } | ({"pitot": {"kind": "airspeed", "noise": 0.5}} if fastest > 5 else {})
+    name = str(rng.choice(list(offered)))
+    source = offered[name] | {"states_sigma": bool(rng.random() < 0.5), "latency": rng.uniform(0, 0.1)}
+    return {name: source} if rng.random() < SOURCE_SHARE else {}
 
 
 def draw(seed: int) -> Draw:
@@ -122,6 +150,7 @@ def draw(seed: int) -> Draw:
         "accel_bias": rng.normal(0, 0.06, 3).tolist(),
         "vibration": rng.uniform(0.1, 0.8 if platform == "uav" else 0.3),
     }
+    keys["sources"] = _sources(seed, fastest)
     path = _path(rng, platform, fastest)
     scenario = load_scenario(keys | {"platform": platform, "seed": seed, "heading": rng.uniform(-3, 3), "path": path})
     dataset = sensors.generate(scenario)
