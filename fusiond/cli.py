@@ -30,6 +30,12 @@ def add_source(parser: argparse.ArgumentParser, also: str = "") -> None:
     )
 
 
+def add_smooth(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--smooth", action="store_true", help="estimate each state from the whole run, not only its past"
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="fusiond", description="A fault-tolerant navigation filter.")
     parser.add_argument("--version", action="version", version=f"fusiond {__version__}")
@@ -43,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add_source(replay, also="a log, ")
     replay.add_argument("--estimator", choices=ESTIMATORS, help="in place of the configuration's")
     replay.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="gets a row for every IMU sample")
+    add_smooth(replay)
     replay.set_defaults(action=_replay)
     summary = "print the JSON Schema of the messages"
     schema = commands.add_parser("schema", help=summary, description=summary)
@@ -85,7 +92,7 @@ def _replay(options: argparse.Namespace) -> int:
     gc.freeze()  # the modules just loaded need not be scanned over and over
     with opened(options.path, options.config, options.run, options.estimator) as source:
         source.tell()
-        loop = replay.replay(source, options.out)
+        loop = replay.replay(source, options.out, options.smooth)
     print(*replay.account(loop), sep="\n", file=sys.stderr)
     return 0
 

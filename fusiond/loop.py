@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from msgspec.structs import replace
 
 from fusiond.config import Config
+from fusiond.filter.earth import TangentPlane
 from fusiond.filter.estimators import choice
 from fusiond.filter.estimators.base import GAP_S, Estimator
 from fusiond.filter.integrity.protection import certainty
@@ -56,6 +57,7 @@ class Hurry(NamedTuple):
     short: bool
 
 
+Create = Callable[[Config, dict[str, list[float]]], Estimator]
 Item = Sample | ForgetCalibration | Hurry
 
 
@@ -65,7 +67,7 @@ class FilterLoop:
         config: Config,
         publish: Callable[[State | Event], None],
         calibration: dict[str, list[float]] | None = None,
-        create: Callable[[Config, dict[str, list[float]]], Estimator] = choice.create,
+        create: Create = choice.create,
     ) -> None:
         self.config, self._publish, self._create = config, publish, create
         self.intake = Intake(config)
@@ -96,6 +98,10 @@ class FilterLoop:
         return self._output.sure.valid if self._output.sure else Valid()
 
     @property
+    def origin_plane(self) -> TangentPlane | None:
+        return self._output.origin
+
+    @property
     def origin(self) -> Origin | None:
         plane = self._output.origin
         source: Literal["configuration", "first fix"] = "configuration" if self.config.origin else "first fix"
@@ -118,6 +124,10 @@ class FilterLoop:
             self._hurried = sample.short
         elif aid := self.intake.aid(sample):
             self._on_aid(aid)
+
+    def finish(self) -> None:
+        """No more will come, so the filter need not wait for late aids."""
+        self._work(self.now)
 
     def _on_aid(self, sample: AidSample) -> None:
         t, tolerance = sample.t, TOLERANCE_S

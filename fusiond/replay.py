@@ -56,6 +56,10 @@ def row(t: float, state: State) -> bytes:
 
 def run(source: Source, take: Callable[[float, State], object], smooth: bool = False) -> FilterLoop:
     """`take` gets each IMU sample's stored time, and its state."""
+    if smooth:
+        from fusiond import smoothing
+
+        return smoothing.run(source, take)
 
     def publish(message: State | Event) -> None:
         if isinstance(message, State):

@@ -12,8 +12,9 @@ import msgspec
 from fusiond import config
 from fusiond.config import Config
 from fusiond.errors import InputError
+from fusiond.filter.estimators import choice
 from fusiond.inputs import Inputs
-from fusiond.loop import FilterLoop, Item
+from fusiond.loop import Create, FilterLoop, Item
 from fusiond.messages import Event, State
 from fusiond.progress import track
 from fusiond.storage import folder, runs
@@ -137,11 +138,11 @@ class Source:
             self.t, sample.t = sample.t, since_start(sample.t)
             yield sample
 
-    def loop(self, publish: Callable[[State | Event], None]) -> FilterLoop:
+    def loop(self, publish: Callable[[State | Event], None], create: Create = choice.create) -> FilterLoop:
         """A recording's calibration corrects its own configuration, and goes with no other."""
         stored = self.recording
         same = stored and stored.config and setup_of(stored.config) == setup_of(self.config)
-        return FilterLoop(self.config, publish, stored.calibration if stored and same else None)
+        return FilterLoop(self.config, publish, stored.calibration if stored and same else None, create)
 
 
 @contextmanager

@@ -39,15 +39,22 @@ CALIBRATED = {
 class Robust(Estimator):
     TAKES_SOURCES = True
 
-    def _start(self, t: float, attitude: Quaternion) -> None:
-        navigator = Navigator(self.config, t, attitude, norm(self.vibration.mean[ACCEL]))
+    def _warm(self, navigator: Navigator) -> None:
         core = navigator.core
         for name, block in CALIBRATED.items():
             value = self._first_calibration.get(name, ())
             if block in core.layout.slices and len(value) == SIZES[block]:
                 Reset(block, value, np.multiply(core.layout.priors[block].sigma, LEARNED_SHARE)).apply(core)
+
+    def _navigator(self, t: float, attitude: Quaternion) -> Navigator:
+        navigator = Navigator(self.config, t, attitude, norm(self.vibration.mean[ACCEL]))
+        self._warm(navigator)
+        return navigator
+
+    def _start(self, t: float, attitude: Quaternion) -> None:
+        navigator = self._navigator(t, attitude)
         self.bank = Bank(navigator, on_wheels=self.config.platform == "rover" and self.config.nonholonomic)
-        self.cores = [core]
+        self.cores = [navigator.core]
         self.installation = Installation(self.config)
         self._increment = Increment(t)
         self._watched_at = t
@@ -112,7 +119,7 @@ class Robust(Estimator):
                 self._monitors = [each for each in self._separation.look(self.leader) if each[1].matters]
                 self._watched_at = self._t
             self._alone = [each for each in self.leader.alone() if each[1].matters]
-            self._rivals = [*map(self._rival, bank.covered), *(rival for _, rival in self._monitors + self._alone)]
+            self._rivals = [*map(self._rival, bank.covered), *self.slow_rivals()]
             self.revision += 1
         self.cores = [self.leader.core]
 
@@ -132,6 +139,10 @@ class Robust(Estimator):
 
     def rivals(self) -> list[Rival]:
         return self._rivals
+
+    def slow_rivals(self) -> list[Rival]:
+        """Those that no filter of the bank stands for."""
+        return [rival for _, rival in self._monitors + self._alone]
 
     def doubts(self) -> list[str]:
         return list(doubts(self.bank, self._monitors, self._alone)) if self.cores else []

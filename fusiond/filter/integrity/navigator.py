@@ -54,7 +54,7 @@ LONGEST_COAST_S = 5.0  # fixes that run away for longer call even a well-aligned
 
 
 @cache
-def layout_for(platform: Platform, sources: tuple[tuple[str, Kind], ...] = ()) -> Layout:
+def layout_for(platform: Platform, sources: tuple[tuple[str, Kind], ...] = (), with_past: bool = False) -> Layout:
     tuning = TUNINGS[platform]
     return Layout({
         Block.POSITION: Prior(0.0),
@@ -67,13 +67,15 @@ def layout_for(platform: Platform, sources: tuple[tuple[str, Kind], ...] = ()) -
         Block.ACCEL_SCALE: Prior(tuning.accel_scale_sigma, SCALE_WALK),
         **{block: prior for kind in MODELS if platform in kind.PLATFORMS for block, prior in kind.priors(tuning).items()},
         **{key: prior for name, kind in sources for key, prior in priors_of(name, kind).items()},
-    })  # fmt: skip
+    }, with_past)  # fmt: skip
 
 
 class Navigator:
-    def __init__(self, config: Config, t: float, attitude: Quaternion, force: float) -> None:
+    def __init__(self, config: Config, t: float, attitude: Quaternion, force: float, with_past: bool = False) -> None:
         """`force` is what the accelerometer felt while it gave the attitude. Beyond 1 g, it was not level."""
-        self.core = Core(layout_for(config.platform, tuple(config.kinds().items())), t, attitude, rotating_earth=True)
+        self.core = Core(
+            layout_for(config.platform, tuple(config.kinds().items()), with_past), t, attitude, rotating_earth=True
+        )
         leaning = acos(min(self.core.gravity / force, force / self.core.gravity))
         Inflate(Block.ATTITUDE, (leaning**2 / 2, leaning**2 / 2, 0.0)).apply(self.core)
         self.core.antenna = config.gnss.lever_arm
@@ -85,6 +87,7 @@ class Navigator:
         self.cameras = {model.name: model for model in self.models if isinstance(model, Vision)}
         self.ledger = Ledger()
         self.prior = 0.0  # nats against it before any evidence: these choose the leader, but end no hypothesis
+        self.knot = -1, np.empty((0, 0))  # for a smoother: where its last knot is stored, and the covariance there
         self._platform = config.platform
         self.takers = {model.name: model for model in self.models if model.name}
         self._toppled_s = 0.0

@@ -111,13 +111,15 @@ class Prior(NamedTuple):
 class Layout:
     """Where each block lies in the error vector."""
 
-    def __init__(self, priors: Mapping[Key, Prior]) -> None:
+    def __init__(self, priors: Mapping[Key, Prior], with_past: bool = False) -> None:
+        """`with_past` adds a copy of every state, which a smoother sets and nothing propagates."""
         self.priors = dict(sorted(priors.items(), key=lambda item: kind_of(item[0])))
         self.slices: dict[Key, slice] = {}
         self.size = 0
         for key in self.priors:
             self.slices[key] = slice(self.size, self.size + SIZES[kind_of(key)])
             self.size = self.slices[key].stop
+        self.present, self.size = slice(0, self.size), self.size * (1 + with_past)
         self.every = {block: [key for key in self.priors if kind_of(key) is block] for block in Block}
         self.variance, self.walk_variance = np.zeros((2, self.size))
         for block, prior in self.priors.items():

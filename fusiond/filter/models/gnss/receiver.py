@@ -228,6 +228,8 @@ class Receiver(Model):
 
     def _take_height(self, core: View, place: Array, lag: float) -> Steps:
         step = 0.0, 0.0, float(self._observe(core, place, lag).residual[2])
+        if abs(step[2]) < core.sigma(Block.POSITION, VERTICAL):  # the update can do it
+            return
         yield Shift(step, (0.0, 0.0, UNKNOWN_POSITION_SIGMA))
         if abs(step[2]) > self.sigmas.vertical:
             yield Announce("position", step, "GNSS gave its first height")

@@ -1,0 +1,233 @@
+"""Smooths a stored run: a first pass for its start, a second that leaves knots, and then a state for every IMU sample."""
+
+import struct
+import tempfile
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from math import inf, nan
+from typing import BinaryIO, NamedTuple
+
+from msgspec.structs import astuple
+
+from fusiond.config import Config
+from fusiond.errors import InputError
+from fusiond.filter import rotation
+from fusiond.filter.alignment.heading import Offer
+from fusiond.filter.estimators.robust import Robust
+from fusiond.filter.integrity.protection import Certainty, Estimate, certainty
+from fusiond.filter.kernel.core import Core
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import Block, Layout, Prior
+from fusiond.filter.rotation import NO_ROTATION, ZERO
+from fusiond.filter.smoother.between import Moved, Reading, between, onwards
+from fusiond.filter.smoother.knots import Knot, KnotFile
+from fusiond.filter.smoother.second_pass import SecondPass
+from fusiond.filter.smoother.seed import Seed, SeedFinder
+from fusiond.loop import LONGEST_IMU_GAP_S, FilterLoop, Item
+from fusiond.messages import Event, Protection, State, Valid
+from fusiond.output import Frame, Output
+from fusiond.progress import track
+from fusiond.storage.source import Source
+from fusiond_drivers.samples import ImuSample, Triple
+
+FOLLOW_PERIOD_S = 0.2  # of the first pass
+LARGEST_BEND_M = 1.0  # between two knots: more is a jump of the estimate that hindsight could not take out
+LEAD_S = 0.5  # before a filter's first knot, while it found its tilt
+_ROW = struct.Struct("9dH")
+_MOTION = Layout(dict.fromkeys((Block.POSITION, Block.VELOCITY, Block.ATTITUDE), Prior(0.0)))
+
+Take = Callable[[float, State], object]
+
+
+class _Row(NamedTuple):
+    stored_t: float
+    utc: float | None
+    mode: str
+    reading: Reading
+
+
+def _seeds(source: Source) -> list[Seed]:
+    """Once a start has been understood, all is skipped up to the next pause of the IMU."""
+    finders: dict[object, SeedFinder] = {}
+    due = imu_t = -inf
+
+    def follow(message: State | Event) -> None:
+        nonlocal due
+        estimator = loop.estimator
+        if isinstance(message, State) and message.t > due and message.attitude and message.odometry:
+            assert isinstance(estimator, Robust)
+            due = message.t + FOLLOW_PERIOD_S
+            finder = finders.setdefault(loop.restarts, SeedFinder(estimator.started_at))
+            finder.follow(estimator.leader, message.t, message.attitude, message.odometry.attitude)
+
+    loop, resting = source.loop(follow), False
+    for item in source.items("finding the start"):
+        if isinstance(item, ImuSample):
+            finder = finders.get(loop.restarts)
+            resting, imu_t = bool(finder and finder.done and item.t - imu_t <= LONGEST_IMU_GAP_S), item.t
+        if not resting:
+            loop.push(item)
+    return [finder.seed for finder in finders.values()]
+
+
+class _Rows:
+    """Each IMU sample, with what the second pass said of it, on the disk."""
+
+    def __init__(self, stream: BinaryIO, config: Config) -> None:
+        self.count = 0
+        self._stream, self._modes = stream, dict[str, int]()
+        self._mounting = rotation.normalised(config.imu.rotation)
+        self._utc_offset = nan
+
+    def add(self, stored_t: float, sample: ImuSample, state: State) -> None:
+        mode = self._modes.setdefault(state.mode, len(self._modes))
+        self._stream.write(_ROW.pack(stored_t, state.utc or nan, sample.t, *sample.gyro, *sample.accel, mode))
+        self.count += 1
+        if state.utc and self._utc_offset != self._utc_offset:
+            self._utc_offset = state.utc - sample.t
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[_Row]:
+        modes, turn = list(self._modes), self._mounting
+        self._stream.seek(0)
+        while block := self._stream.read(_ROW.size * 4096):
+            for stored_t, utc, t, gx, gy, gz, ax, ay, az, mode in _ROW.iter_unpack(block):
+                gyro, accel = (gx, gy, gz), (ax, ay, az)
+                if turn != NO_ROTATION:
+                    gyro, accel = rotation.rotate(turn, gyro), rotation.rotate(turn, accel)
+                utc = utc if utc == utc else t + self._utc_offset
+                yield _Row(stored_t, utc if utc == utc else None, modes[mode], Reading(t, gyro, accel))
+
+
+class _Writer:
+    def __init__(self, loop: FilterLoop, rows: Iterator[_Row], take: Take) -> None:
+        self._config, self._rows, self._take = loop.config, rows, take
+        self._output = Output(loop.config)
+        self._output.origin = loop.origin_plane
+        self._next = next(rows, None)
+        self._resets, self._t = 0, inf
+
+    def _until(self, t: float) -> list[_Row]:
+        rows = []
+        while (row := self._next) and (row.reading.t <= t or row.mode == "no_imu"):
+            rows.append(row)
+            self._next = next(self._rows, None)
+        return rows
+
+    def blanks(self, until: float) -> None:
+        while (row := self._next) and (row.reading.t <= until or row.mode == "no_imu"):
+            self._take(
+                row.stored_t,
+                self._output.blank(
+                    row.reading.t, row.utc, "no_imu" if row.mode == "no_imu" else "initialising", self._resets
+                ),
+            )
+            self._next = next(self._rows, None)
+
+    def _certainty(self, knot: Knot, second_pass: SecondPass) -> Certainty:
+        setting = knot.setting
+        core = Core(_MOTION, setting.t, knot.motion[0], rotating_earth=False)
+        core.covariance, core.phase, core.plane, core.placed = (
+            knot.covariance,
+            setting.phase,
+            setting.plane,
+            setting.placed,
+        )
+        core.antenna = setting.antenna
+        if setting.north is not North.UNKNOWN:
+            Offer(setting.north).apply(core)
+        own = Estimate.of(core, setting.least_heading_sigma)
+        rivals = [each._replace(sigmas=own.sigmas) for each in second_pass.rivals_at(setting.t)]
+        return certainty(core, own, rivals, 0.0, self._config)
+
+    def _write(self, knot: Knot, sure: Certainty, rows: list[_Row], moved: list[Moved]) -> None:
+        output, setting, motions = self._output, knot.setting, iter(moved)
+        output.frame, output.sure = (
+            Frame(setting.phase, ZERO, setting.plane if sure.position else None, setting.gravity),
+            sure,
+        )
+        for stored_t, utc, mode, (t, _, _) in rows:
+            if mode == "no_imu":
+                self._take(stored_t, output.blank(t, None, mode, self._resets))
+            else:
+                dt, self._t = max(t - self._t, 0.0), t
+                self._take(stored_t, output.state(t, dt, utc, mode, self._resets, *next(motions)))
+
+    def segment(self, second_pass: SecondPass, knots: list[Knot], end: float) -> None:
+        """One filter's life, up to `end`."""
+        self.blanks(knots[0].setting.t - LEAD_S)
+        self._resets += self._t < inf
+        sure, rows = self._certainty(knots[0], second_pass), self._until(knots[0].setting.t)
+        self._write(knots[0], sure, rows, list(onwards(knots[0], _sound(rows)[::-1]))[::-1])
+        for first, second in pairwise(knots):
+            before, sure, rows = sure, self._certainty(second, second_pass), self._until(second.setting.t)
+            readings = _sound(rows)
+            if rows and second.setting.t > first.setting.t:
+                after = (
+                    self._next.reading
+                    if self._next and self._next.mode != "no_imu"
+                    else (readings or [Reading(0, ZERO, ZERO)])[-1]
+                )
+                moved, bend = between(first, second, readings, after)
+                self._resets += bend > LARGEST_BEND_M
+                self._write(first, _worse(before, sure, bend * (bend > LARGEST_BEND_M)), rows, moved)
+        rows = self._until(end)  # a filter that diverged has no knot at its end
+        self._write(knots[-1], sure._replace(valid=Valid()), rows, list(onwards(knots[-1], _sound(rows))))
+
+
+def _sound(rows: list[_Row]) -> list[Reading]:
+    return [row.reading for row in rows if row.mode != "no_imu"]
+
+
+def _worse(a: Certainty, b: Certainty, jump: float) -> Certainty:
+    """Of two knots, for the time between them."""
+
+    def larger(x: Triple | None, y: Triple | None, least: float = 0.0) -> Triple | None:
+        return x and y and (max(x[0], y[0], least), max(x[1], y[1], least), max(x[2], y[2], least))
+
+    levels = zip(astuple(a.protection), astuple(b.protection), (jump, jump, 0.0), strict=True)
+    return Certainty(
+        larger(a.position, b.position, jump / 2),
+        larger(a.velocity, b.velocity),
+        larger(a.attitude, b.attitude) or a.attitude,
+        Protection(*(None if None in (x, y) else max(x, y) + more for x, y, more in levels)),
+        Valid(*(x and y for x, y in zip(astuple(a.valid), astuple(b.valid), strict=True))),
+        a.heading_source,
+    )
+
+
+def run(source: Source, take: Take) -> FilterLoop:
+    """`take` gets each IMU sample's stored time, and its state. Gives the second pass's loop."""
+    if source.config.estimator != "robust":
+        raise InputError(f"the smoother uses the models of robust, and the estimator is {source.config.estimator}")
+    seeds, passes = _seeds(source), list[tuple[float, SecondPass]]()
+    with tempfile.TemporaryFile() as knot_stream, tempfile.TemporaryFile() as row_stream:
+        file, rows = KnotFile(knot_stream), _Rows(row_stream, source.config)
+        item: Item = ImuSample(-inf, ZERO, ZERO)
+
+        def create(config: Config, calibration: dict[str, list[float]]) -> SecondPass:
+            passes.append((item.t, SecondPass(config, calibration, seeds, file)))
+            return passes[-1][1]
+
+        def publish(message: State | Event) -> None:
+            if isinstance(message, State) and isinstance(item, ImuSample):
+                rows.add(source.t, item, message)
+
+        loop = source.loop(publish, create)
+        for item in source.items("filtering"):
+            if isinstance(item, ImuSample) and item.t - loop.now > LONGEST_IMU_GAP_S:
+                loop.finish()
+                passes[-1][1].finish()
+            loop.push(item)
+        if not rows.count:
+            raise InputError(f"{source.path} holds no IMU samples")
+        loop.finish()
+        passes[-1][1].finish()
+        writer = _Writer(loop, iter(track(rows, "smoothing")), take)
+        for (_, second_pass), end in zip(passes, [*(t - 1e-9 for t, _ in passes[1:]), inf], strict=True):
+            if knots := second_pass.smoothed():
+                writer.segment(second_pass, knots, end)
+        writer.blanks(inf)
+    return loop
