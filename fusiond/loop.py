@@ -38,6 +38,8 @@ LONGEST_IMU_GAP_S = 4.0  # after a longer one the attitude is anyone's guess, an
 BATCH_S = 0.087  # the filter takes IMU samples in runs this long, which spreads the cost of each visit
 REFRESH_S = 0.085  # the predictor is corrected no oftener: the IMU drifts by millimetres in this time
 EARLIEST_UTC = 1.2623e9  # 2010: an earlier date is a week rollover or a receiver's default clock
+UTC_STEP_S = 0.6  # more than any jitter, and less than a leap second
+UTC_SMOOTHING = 0.03  # a fix: under the 5 ms between the samples of a fast IMU, for 0.1 s of jitter
 LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged
 SILENT_STEP_M = 0.45  # the docs promise 0.5 m, as a subscriber sees it between two states
 CORRECTED = "a measurement corrected the estimate"
@@ -81,7 +83,8 @@ class FilterLoop:
         self._diverged_at = -inf
         self._hurried = False
         self._flags = Flags()
-        self._utc_offset: float | None = None
+        self.utc_offset: float | None = None  # from a sample's time, if that is known before any fix
+        self._arrival_offset: float | None = None  # from a fix's arrival to its UTC
         self._date = config.date
         self._start()
 
@@ -145,10 +148,20 @@ class FilterLoop:
         elif isinstance(sample, GnssFix):
             t, tolerance = t - self.estimator.gnss_latency(), FIX_TOLERANCE_S
             if sample.utc is not None and sample.utc > EARLIEST_UTC:
-                self._utc_offset = sample.utc - t
+                self._follow_utc(sample.utc - sample.t)
                 self._date = self.estimator.date = datetime.date(1970, 1, 1) + datetime.timedelta(seconds=sample.utc)
         if reason := self.queue.push(t, sample, self.now, tolerance):
             self.intake.drop(sample, reason)
+
+    def _follow_utc(self, offset: float) -> None:
+        """A logger's stamps jitter, and UTC must not."""
+        known = (
+            offset
+            if self._arrival_offset is None or abs(offset - self._arrival_offset) > UTC_STEP_S
+            else self._arrival_offset
+        )
+        self._arrival_offset = known + UTC_SMOOTHING * (offset - known)
+        self.utc_offset = self._arrival_offset + self.estimator.gnss_latency()
 
     def _move_to_site(self, name: str) -> None:
         """Nothing ties the site to the globe, so what is known of the globe must go."""
@@ -171,7 +184,7 @@ class FilterLoop:
         if dt > GAP_S:  # the aids that came during a gap know more than one sample stretched across it
             self._work(self.now)
             motion = self._predictor.motion()
-        utc, predictor = None if self._utc_offset is None else self.now + self._utc_offset, self._predictor
+        utc, predictor = None if self.utc_offset is None else self.now + self.utc_offset, self._predictor
         self._publish(
             self._output.state(self.now, dt, utc, self.mode, self.resets, motion, predictor.rate, predictor.force)
         )

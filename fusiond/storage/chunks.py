@@ -11,7 +11,7 @@ from typing import BinaryIO, NamedTuple
 import zstandard
 from mcap.data_stream import ReadDataStream
 from mcap.opcode import Opcode
-from mcap.records import Channel, Chunk, McapRecord, Message, Metadata
+from mcap.records import Channel, Chunk, McapRecord, Message, Metadata, Schema
 from mcap.stream_reader import breakup_chunk
 
 from fusiond.errors import InputError
@@ -20,8 +20,8 @@ MAGIC = b"\x89MCAP0\r\n"
 LARGEST_RECORD = 32_000_000  # bytes, packed or not: writers make chunks of 1 to 4 MB
 SEARCH_BYTES = 1_000_000
 _HEAD = struct.Struct("<BQ")  # a record's kind and length
-_CHUNK = re.compile(rb"\x06.{4}\0{4}.{28}(\x04\0\0\0zstd|\x03\0\0\0lz4)", re.DOTALL)
-_CHUNK_HEAD_BYTES = 45
+_CHUNK = re.compile(rb"\x06.{4}\0{4}.{28}(\x04\0\0\0zstd|\x03\0\0\0lz4|\0{4}.{4}\0{4}[\x03-\x05])", re.DOTALL)
+_CHUNK_HEAD_BYTES = 50
 _KINDS = frozenset(Opcode)
 
 
@@ -40,6 +40,8 @@ def _parse(kind: int, body: bytes) -> list[McapRecord]:
         return breakup_chunk(chunk, validate_crc=True)
     if kind == Opcode.METADATA:
         return [Metadata.read(stream)]
+    if kind == Opcode.SCHEMA:
+        return [Schema.read(stream)]
     if kind == Opcode.CHANNEL:
         return [Channel.read(stream)]
     if kind == Opcode.MESSAGE:

@@ -22,7 +22,19 @@ KEY_OF_FACT = {
     "camera_latency": "vslam.latency", "camera_metric": "vslam.metric", "origin": "origin", "sources": "sources",
 }  # fmt: skip
 TAG = "tag_lever_arm"  # of beacons.csv, which needs no entry under `sources`
-DESCRIPTIONS = ("name", "source", "credit", "licence", "kind", "reference", "notes", "losses")  # facts that set nothing
+DESCRIPTIONS = (
+    "name",
+    "source",
+    "credit",
+    "licence",
+    "kind",
+    "reference",
+    "notes",
+    "losses",
+    "utc_at_zero",
+    "no_fix",
+    "events",
+)  # facts that set nothing
 
 
 def find(folder: Path, name: str) -> Path | None:

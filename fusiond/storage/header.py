@@ -13,7 +13,7 @@ COLUMNS = {  # those that must be there, and those that may
     "imu": ("t gx gy gz ax ay az", ""),
     "mag": ("t mx my mz", ""),
     "baro": ("t pressure", ""),
-    "gnss": ("t lat lon", "alt vn ve vd sigma_h sigma_v hdop sats quality"),
+    "gnss": ("t lat lon", "alt vn ve vd sigma_h sigma_v hdop sats quality utc ellipsoid_height"),
     "heading": ("t heading", "sigma"),
     "wheel": ("t speed", ""),
     "vslam": ("t x y z qw qx qy qz", "map"),
@@ -26,6 +26,12 @@ FORMS = COLUMNS | {  # and those of each kind of source
     "velocity": ("t", "vx vy vz sigma"),
     "airspeed": ("t speed", "sigma"),
     "pose": COLUMNS["vslam"],
+    # Any estimate or truth, to compare with another.
+    "track": (
+        "t",
+        "lat lon alt north east down qw qx qy qz sigma_north sigma_east utc valid_position valid_heading valid_height "
+        "protection_horizontal protection_vertical protection_heading",
+    ),
 }
 OTHER_NAMES = {
     "time": "t", "timestamp": "t", "latitude": "lat", "longitude": "lon", "lng": "lon", "altitude": "alt",
@@ -39,7 +45,7 @@ UNITS = {  # for each group of columns, what a value in each unit is multiplied 
     "pressure": {"pa": 1.0, "hpa": 100.0, "mbar": 100.0, "kpa": 1e3},
     "heading": {"rad": 1.0, "deg": pi / 180, "degrees": pi / 180},
     "lat lon": {"deg": 1.0, "degrees": 1.0, "rad": 180 / pi},
-    "alt sigma_h sigma_v north east down range": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048},
+    "alt sigma_h sigma_v north east down range ellipsoid_height": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048},
     "vn ve vd vx vy vz speed": {"m/s": 1.0, "cm/s": 1e-2, "mm/s": 1e-3, "km/h": 1 / 3.6, "knots": 1852 / 3600},
 }
 _UNITS_OF = {column: units for columns, units in UNITS.items() for column in columns.split()}

@@ -14,7 +14,8 @@ from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.filter.estimators import choice
 from fusiond.inputs import Inputs
-from fusiond.loop import Create, FilterLoop, Item
+from fusiond.intake import LATEST_UTC
+from fusiond.loop import EARLIEST_UTC, Create, FilterLoop, Item
 from fusiond.messages import Event, State
 from fusiond.progress import track
 from fusiond.storage import folder, runs
@@ -51,6 +52,7 @@ class Source:
         self.recording: Recording | None = None
         self.files: list[Path] = [config_file] if isinstance(config_file, Path) else []
         self.notes: list[str] = []
+        self.facts: dict[str, Any] = {}  # of a folder's dataset.yaml
         self.inputs = Inputs()  # the decoders of a recording that is being read
         self._tables: Tables | None = None
         self._clock, self._count = Clock(), 0
@@ -66,7 +68,7 @@ class Source:
         elif run:
             raise InputError(f"--run chooses among recordings, and {self.path} holds none")
         elif isinstance(path, Path):
-            self.config = given or self._described_config()
+            self.config, self.facts = given or self._described_config(), folder.read_facts(path)
             self._tables = opened = folder.Folder(path, self.config.kinds())
             self.files[:0], self.notes[:0] = opened.files, opened.notes
             if given and (path / folder.FACTS).exists():
@@ -142,7 +144,12 @@ class Source:
         """A recording's calibration corrects its own configuration, and goes with no other."""
         stored = self.recording
         same = stored and stored.config and setup_of(stored.config) == setup_of(self.config)
-        return FilterLoop(self.config, publish, stored.calibration if stored and same else None, create)
+        loop = FilterLoop(self.config, publish, stored.calibration if stored and same else None, create)
+        if self._tables:  # until a fix says better
+            stated = self.facts.get("utc_at_zero")
+            offset = self._tables.start + (stated if isinstance(stated, int | float) else 0.0)
+            loop.utc_offset = offset if EARLIEST_UTC < offset < LATEST_UTC else None
+        return loop
 
 
 @contextmanager

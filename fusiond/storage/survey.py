@@ -45,6 +45,7 @@ class Tables:
         self._gyro = units.GyroUnit()
         self._surveys = {name: self._survey(table) for name, table in reversed(self.tables.items())}
         self.count = sum(survey.count for survey in self._surveys.values())
+        self.start = min(survey.start for survey in self._surveys.values() if survey.count)
         self._check_clocks()
         self._check_gyro()
 

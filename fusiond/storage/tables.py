@@ -48,6 +48,8 @@ SAMPLE_OF_ROW: dict[str, Callable[[Row], Sample]] = {  # on equal times, the IMU
         hdop=r[9],
         sats=None if r[10] is None else int(r[10]),
         quality=int(r[11] or 1),
+        utc=r[12],
+        ellipsoid_height=r[13],
     ),
     "vslam": lambda r: PoseSample(r[0], (r[1], r[2], r[3]), (r[4], r[5], r[6], r[7]), int(r[8] or 0)),
     "heading": lambda r: HeadingSample(r[0], r[1], r[2]),

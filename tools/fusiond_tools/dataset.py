@@ -92,7 +92,7 @@ def write_table(
     folder: Path, name: str, rows: Iterable[list[float]], width: int | None = None, kind: str | None = None
 ) -> None:
     names = columns(kind or name)[:width]
-    form = ",".join(["%.12g"] * len(names)) + "\n"
+    form = ",".join("%.3f" if each == "utc" else "%.12g" for each in names) + "\n"
     with write_whole(folder / f"{name}.csv") as stream:
         stream.write((",".join(names) + "\n").encode())
         stream.writelines((form % tuple(row)).replace("nan", "").encode() for row in rows)
@@ -130,8 +130,9 @@ class Dataset:
     def samples(self) -> Iterator[Sample]:
         def stream(name: str, form: str) -> Iterator[Sample]:
             make, required = tables.sample_maker(name, form), len(FORMS[form][0].split())
+            absent = [None] * (len(columns(form)) - self.tables[name].shape[1])
             for row in self._rows(name):
-                yield make(row[:required] + [value if value == value else None for value in row[required:]])
+                yield make(row[:required] + [value if value == value else None for value in row[required:]] + absent)
 
         return heapq.merge(
             *(stream(name, form) for name, form in tables.forms(self.kinds).items() if name in self.tables),
@@ -141,4 +142,4 @@ class Dataset:
     def write(self, folder: Path) -> None:
         with new_folder(folder) as scratch:
             for name in self.tables:
-                write_table(scratch, name, self._rows(name), kind=self.kinds.get(name))
+                write_table(scratch, name, self._rows(name), self.tables[name].shape[1], kind=self.kinds.get(name))

@@ -10,19 +10,24 @@ from typing import Any
 
 import numpy as np
 
+from fusiond.errors import InputError
 from fusiond.filter import rotation
 from fusiond.filter.rotation import Array
 from fusiond_tools import attitudes
 from fusiond_tools.importing import bag_files
+from fusiond_tools.importing import stamps as stamping
 from fusiond_tools.importing.frames import Frames, felt_mounting, felt_pose_axes
-from fusiond_tools.importing.log import Choices, Log
+from fusiond_tools.importing.log import Choices, Log, liveliness
 
 MEND = "Record a sensor_msgs/Imu topic, with gravity left in its acceleration, at 25 Hz or more."
 MOST_TRANSFORMS = 2000  # messages of /tf: a fixed joint has been published by then
 OTHER_CLOCK_S = 2.0  # stamps that lie this far from the IMU's, for the same time of recording, are on another clock
-SAME_EPOCH_S = 0.05
+GYRO, ACCEL = slice(2, 5), slice(5, 8)
 GAUSS_A_TESLA = 1e4
+SAME_EPOCH_S = 0.05
+WARNING_LEVELS = {4, 8, 16, 30, 40, 50}  # of /rosout: ROS 1's, and ROS 2's
 ENU_TO_NED = (0.0, sqrt(0.5), sqrt(0.5), 0.0)
+OURS = re.compile("(^|/)fusiond/")
 ESTIMATED = re.compile("filter|ekf|fused|local_position|global_position/(global|local)")
 NO_WHEEL = re.compile("gps|gnss|truth")
 VISUAL = re.compile("slam|vio|vins|lio|loam|visual|vision|camera|zed|t265|orb|svo|rtabmap|laser|lidar")
@@ -32,6 +37,11 @@ FIX_VELOCITY = re.compile("/(vel|fix_velocity|gps_vel)$")
 
 def _xyz(vector: Any) -> tuple[float, float, float]:
     return vector.x, vector.y, vector.z
+
+
+def _measured(vector: Any, covariance: Any) -> tuple[float, float, float]:
+    """Some drivers mark a vector as not measured and fill it all the same."""
+    return (nan, nan, nan) if covariance[0] == -1 and not any(_xyz(vector)) else _xyz(vector)
 
 
 def _wxyz(q: Any) -> tuple[float, float, float, float]:
@@ -49,11 +59,14 @@ def _fix(message: Any) -> tuple[float, ...]:
 
 
 ROW_OF: dict[str, Callable[[Any], tuple[float, ...]]] = {
-    "Imu": lambda m: (*_xyz(m.angular_velocity), *_xyz(m.linear_acceleration)),
+    "Imu": lambda m: (
+        *_measured(m.angular_velocity, m.angular_velocity_covariance),
+        *_measured(m.linear_acceleration, m.linear_acceleration_covariance),
+    ),
     "NavSatFix": _fix,
     "MagneticField": lambda m: _xyz(m.magnetic_field),
     "FluidPressure": lambda m: (m.fluid_pressure,),
-    "Odometry": lambda m: (m.twist.twist.linear.x, *_pose(m.pose.pose)),
+    "Odometry": lambda m: (m.twist.twist.linear.x, m.twist.twist.linear.y, *_pose(m.pose.pose)),
     "PoseStamped": lambda m: _pose(m.pose),
     "PoseWithCovarianceStamped": lambda m: _pose(m.pose.pose),
     "TwistStamped": lambda m: _xyz(m.twist.linear),
@@ -74,13 +87,25 @@ class _Topic:
         """The stamp, the time of recording, and the values."""
         return np.frombuffer(self.values).reshape(-1, self.width)
 
+    @property
+    def worth(self) -> float:
+        """From 0 to 1: whether a receiver has fixes, an IMU both its halves, and another sensor any life."""
+        if self.kind == "NavSatFix":
+            return float(np.mean((self.rows[:, 2] >= 0) & np.isfinite(self.rows[:, 3])))
+        return min(
+            liveliness(*self.rows[:, part].T) for part in ((GYRO, ACCEL) if self.kind == "Imu" else (slice(2, None),))
+        )
+
 
 class _Bag:
     def __init__(self, path: Path, choices: Choices) -> None:
         self.log, self.frames, self._choices = Log("ROS bag", MEND), Frames(), choices
         self.topics: dict[str, _Topic] = {}
-        self._transforms, self._offset = 0, 0.0
+        self._transforms, self._offset, self._said = 0, 0.0, dict[str, str]()
         for name, kind, t, message in bag_files.messages(path, self._wanted, self.log.losses):
+            if kind in ("Log", "State"):
+                self._note(kind, t, message)
+                continue
             if kind not in ROW_OF:
                 self._transforms += 1
                 self.frames.add(message)
@@ -93,41 +118,100 @@ class _Bag:
     def _wanted(self, topic: str, kind: str) -> bool:
         if kind in ("TFMessage", "tfMessage"):
             return topic.endswith("static") or self._transforms < MOST_TRANSFORMS
-        return kind in ROW_OF
+        return kind in ROW_OF or (kind, topic.rpartition("/")[2]) == ("Log", "rosout") or topic.endswith("mavros/state")
+
+    def _note(self, kind: str, t: float, message: Any) -> None:
+        if kind == "Log":
+            said = {"warning": f"{message.name}: {message.msg}"} if message.level in WARNING_LEVELS else {}
+        else:
+            said = {"arming": "armed" if message.armed else "disarmed", "mode": message.mode.lower()}
+        self.log.events += [(t, what, words) for what, words in said.items() if self._said.get(what) != words]
+        self._said |= said
 
     def choose(self, table: str, kinds: str, likely: Callable[[str], object] = bool) -> _Topic | None:
-        """By default the fastest of the likely ones."""
+        """By default the fastest of the likely ones that have something in them. Our own output is no sensor."""
         names = [name for name, topic in self.topics.items() if topic.kind in kinds.split()]
-        names = [name for name in names if likely(name) or name == self._choices.get(table)]
+        names = [name for name in names if (likely(name) and not OURS.search(name)) or name == self._choices.get(table)]
         names.sort(key=lambda name: -len(self.topics[name].rows))
-        return self.topics.get(self.log.choose(table, names, self._choices) or "")
+        return self.topics.get(self.log.choose(table, names, self._choices, lambda name: self.topics[name].worth) or "")
+
+    def imu(self) -> _Topic | None:
+        """Some drivers put the gyro and the accelerometer on a topic each."""
+        imu = self.choose("imu", "Imu")
+        if not imu or imu.worth:
+            return imu
+        halves = [
+            [
+                name
+                for name, each in self.topics.items()
+                if each.kind == "Imu" and not OURS.search(name) and liveliness(*each.rows[:, part].T)
+            ]
+            for part in (GYRO, ACCEL)
+        ]
+        if not all(halves):
+            if np.isnan(imu.rows[:, 2:]).all(axis=0).any():
+                raise InputError(
+                    f"no Imu topic of the bag has a {'gyro' if halves[1] else 'linear acceleration'}. {MEND}"
+                )
+            return imu
+        names = halves[0][0], max(halves[1], key=lambda name: len({*name.split("/")} & {*halves[0][0].split("/")}))
+        gyro, accel = (self.topics[name] for name in names)
+        self.set_clock(gyro)
+        # The force is taken through its integral, so that a faster accelerometer is averaged and not sampled.
+        t, (when, first) = self.times(gyro), np.unique(self.times(accel), return_index=True)
+        summed = np.cumsum(np.nan_to_num(accel.rows[first, ACCEL]) * np.diff(when, prepend=when[0])[:, None], axis=0)
+        spans = np.diff(t.clip(when[0], when[-1]), prepend=nan)[:, None]
+        force = np.diff(attitudes.interpolate(t, when, summed), axis=0, prepend=nan) / spans
+        turn, other = (self.frames.mounting(each.frame) for each in (gyro, accel))
+        gyro.rows[:, ACCEL] = force @ other[0].T @ turn[0] if turn and other else force
+        self.log.notes.append(f"imu: joined the gyro of {names[0]} and the accelerometer of {names[1]}")
+        return gyro
 
     def set_clock(self, imu: _Topic) -> None:
         stamps, recorded = imu.rows[:, :2].T
-        self._offset = float(np.median(recorded - stamps)) if np.ptp(stamps) else 0.0
+        self._offset = stamping.usual_delay(stamps, recorded) if np.ptp(stamps) else 0.0
         self.log.set_date(float(recorded[0]))
+        self.log.is_utc = "date" in self.log.facts and abs(self._offset) < OTHER_CLOCK_S
 
     def times(self, topic: _Topic) -> Array:
         stamps, recorded = topic.rows[:, :2].T
-        if np.ptp(stamps) and abs(np.median(recorded - stamps) - self._offset) < OTHER_CLOCK_S:
-            return np.asarray(stamps)
-        self.log.notes.append(
-            f"a {topic.kind} topic has no stamps on the IMU's clock, so its times of recording are used"
-        )
-        return np.asarray(recorded - self._offset)
+        if np.ptp(stamps) and abs(stamping.usual_delay(stamps, recorded) - self._offset) < OTHER_CLOCK_S:
+            times, moved = stamping.steadied(stamps, recorded)
+            note = (
+                f"{moved} stamps of a {topic.kind} topic step or stop, and are placed by their times of recording"
+                * bool(moved)
+            )
+        else:
+            times = recorded - self._offset
+            note = f"a {topic.kind} topic has no stamps on the IMU's clock, so its times of recording are used"
+        self.log.notes += [note] * (bool(note) and note not in self.log.notes)
+        return times
+
+    def finish(self) -> None:
+        self.log.events = [(t - self._offset, kind, words) for t, kind, words in self.log.events]
+
+    def wheel(self, topic: _Topic) -> None:
+        """Some drivers give the twist along the axes of `odom`. In the right axes, a wheeled robot does not move sideways."""
+        twist = topic.rows[:, 2] + 1j * topic.rows[:, 3]
+        turned = twist * np.exp(-1j * attitudes.to_euler(topic.rows[:, -4:])[:, 2])
+        if np.nansum(turned.imag**2) < np.nansum(twist.imag**2) / 10:
+            twist = turned
+            self.log.notes.append(
+                "wheel: its twist is along the axes of its parent frame, and is turned into the robot's"
+            )
+        self.log.tables["wheel"] = [self.times(topic), twist.real]
 
     def fixes(self, topic: _Topic) -> None:
-        usable = topic.rows[:, 2] >= 0
-        t, (lat, lon, alt, *sigmas) = self.times(topic)[usable], topic.rows[usable, 3:].T
-        velocity, unknown = np.full((len(t), 3), nan), np.full(len(t), nan)
+        t, (status, lat, lon, alt, sigma_h, sigma_v) = self.times(topic), topic.rows[:, 2:].T
+        columns = {"lat": lat, "lon": lon, "alt": alt, "sigma_h": sigma_h, "sigma_v": sigma_v, "ellipsoid_height": alt}
         twist = self.choose("velocity", "TwistStamped TwistWithCovarianceStamped", FIX_VELOCITY.search)
         if twist and len(when := self.times(twist)) > 1:
             nearest = np.searchsorted((when[1:] + when[:-1]) / 2, t)
-            same = abs(when[nearest] - t) < SAME_EPOCH_S
-            velocity[same] = attitudes.rotate(ENU_TO_NED, twist.rows[nearest[same], 2:])
-            if not twist.rows[:, 4].any():  # an NMEA driver has no rate of climb, and says zero
-                velocity[:, 2] = nan
-        self.log.tables["gnss"] = [t, lat, lon, alt, *velocity.T, *sigmas, unknown, unknown, unknown]
+            velocity = attitudes.rotate(ENU_TO_NED, twist.rows[nearest, 2:])
+            velocity[abs(when[nearest] - t) >= SAME_EPOCH_S] = nan
+            # An NMEA driver has no rate of climb, and says zero.
+            columns |= dict(zip(("vn", "ve", "vd")[: 2 + twist.rows[:, 4].any()], velocity.T, strict=False))
+        self.log.set_fixes(t, (status >= 0) & np.isfinite(lat + lon), columns)
         self.log.notes.append("gnss: ROS has heights above the ellipsoid, and they are left so")
 
     def inertial(self, imu: _Topic) -> tuple[Array, Array]:
@@ -176,14 +260,19 @@ def read(path: Path, choices: Choices) -> Log:
     bag = _Bag(path, choices)
     log = bag.log
     log.facts["platform"] = "uav" if any("mavros" in name for name in bag.topics) else "rover"
-    if imu := bag.choose("imu", "Imu"):
+    if imu := bag.imu():
         bag.set_clock(imu)
-    if wheel := bag.choose(
-        "wheel", "Odometry", lambda name: not (ESTIMATED.search(name) or VISUAL.search(name) or NO_WHEEL.search(name))
-    ):
-        log.tables["wheel"] = [bag.times(wheel), wheel.rows[:, 2]]
-    if fixes := bag.choose("gnss", "NavSatFix", lambda name: not ESTIMATED.search(name)):
-        bag.fixes(fixes)
+    with log.optional("wheel"):
+        if wheel := bag.choose(
+            "wheel",
+            "Odometry",
+            lambda name: not (ESTIMATED.search(name) or VISUAL.search(name) or NO_WHEEL.search(name)),
+        ):
+            bag.wheel(wheel)
+    fixes = bag.choose("gnss", "NavSatFix", lambda name: not ESTIMATED.search(name))
+    with log.optional("gnss"):
+        if fixes:
+            bag.fixes(fixes)
     if not imu:
         return log
     turn, place = bag.inertial(imu)
@@ -192,10 +281,13 @@ def read(path: Path, choices: Choices) -> Log:
         log.facts["gnss_lever_arm"] = (np.round(antenna[1] - place, 3) + 0.0).tolist()
     if mag := bag.choose("mag", "MagneticField"):
         field_turn, _ = bag.frames.mounting(mag.frame) or (turn, place)
-        in_tesla = np.median(np.linalg.norm(mag.rows[:, 2:], axis=1)) < 0.01  # some drivers publish gauss
+        in_tesla = np.median(np.linalg.norm(mag.rows[:, 2:], axis=1)) < 0.01  # as it should be; some drivers differ
         log.tables["mag"] = [bag.times(mag), *(field_turn @ mag.rows[:, 2:].T * (GAUSS_A_TESLA if in_tesla else 1.0))]
     if baro := bag.choose("baro", "FluidPressure", lambda name: "diff" not in name):
         log.tables["baro"] = [bag.times(baro), baro.rows[:, 2]]
-    bag.poses(place)
-    bag.reference()
+    with log.optional("vslam"):
+        bag.poses(place)
+    with log.optional("reference"):
+        bag.reference()
+    bag.finish()
     return log

@@ -1,9 +1,11 @@
 """ArduPilot's dataflash log, binary or as text."""
 
 import io
+import re
 from array import array
 from collections import defaultdict
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from functools import partial
 from math import nan
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from pymavlink import DFReader
 from fusiond.filter.rotation import NO_ROTATION, Array
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import displaced, metres_between
-from fusiond_tools.importing.log import Choices, Log, gga_quality
+from fusiond_tools.importing.log import Choices, Log, gga_quality, liveliness
 
 MAGIC = b"\xa3\x95"
 MEND = "Set the IMU bit of LOG_BITMASK (128), and for a better rate the fast IMU bit (262144)."
@@ -24,8 +26,8 @@ FIELDS = {
     "MAG": "MagX MagY MagZ",
     "BARO": "Press",
     "GPS": "Status Lat Lng Alt Spd GCrs VZ HDop NSats GWk GMS",
-    "GPA": "HAcc VAcc",
-    "UBX3": "hAcc vAcc",
+    "GPA": "HAcc VAcc VV",
+    "UBX3": "hAcc vAcc VV",
     "WENC": "Dist0 Dist1",
     "VISP": "CTimeMS PX PY PZ R/Roll P/Pitch Y/Yaw Rst/RstCnt/ResetCnt",  # its fields have been renamed
     "POS": "Lat Lng Alt",
@@ -34,7 +36,27 @@ FIELDS = {
 # Before the instance was a field, it was in the name.
 NUMBERED = {f"{name[:3]}{k + 1}": (name, k) for name in ("IMU", "MAG", "BARO", "GPS", "GPA") for k in (1, 2)}
 GPS_EPOCH, WEEK_S = 315964800, 604800
-USUAL_LATENCY_S = 0.2  # what ArduPilot takes for a receiver whose delay is not set
+LEAP_SECONDS = (
+    1341100816,
+    1435708817,
+    1483228818,
+)  # GPS time was 15 s ahead of UTC before these: in 2012, 2015 and 2017
+USUAL_LATENCY_S, UBLOX_LATENCY_S = (
+    0.2,
+    0.12,
+)  # what ArduPilot takes for a delay that is not set: from a u-blox 7 on, less
+ARMING = {10: "armed", 11: "disarmed"}
+FAILSAFES = {
+    5: "radio",
+    6: "battery",
+    7: "GPS",
+    8: "ground station",
+    9: "fence",
+    17: "EKF",
+    23: "terrain",
+    29: "vibration",
+}
+TROUBLE = re.compile("(?i)fail|error|glitch|variance|crash|unhealthy|anomaly|lost|loss|prearm|lane switch")
 
 
 class _Binary(DFReader.DFReader_binary):  # type: ignore[misc]
@@ -64,7 +86,9 @@ def _field(message: Any, names: str) -> float:
 
 class _Contents:
     def __init__(self, path: Path) -> None:
-        self.firmware, self.skipped = "", 0
+        self.firmware, self.skipped, self._t = "", 0, 0.0
+        self.events: list[tuple[float, str, str]] = []
+        self.modern: set[int] = set()  # the receivers, from 1, that are a u-blox 7 or later
         self._values: defaultdict[tuple[str, int], array[float]] = defaultdict(lambda: array("d"))
         with path.open("rb") as stream:
             binary = stream.read(2) == MAGIC
@@ -75,6 +99,9 @@ class _Contents:
                 if binary:
                     self.skipped, end = self.skipped + reader.offset - message.fmt.len - end, reader.offset
                 self._take(message)
+                if message.get_type() in ("MSG", "MODE", "EV", "ARM", "ERR"):
+                    with suppress(AttributeError, TypeError):
+                        self._note(message, reader.flightmode)
         self.parameters: dict[str, float] = reader.params
         self.unread = reader.data_len - end if binary else 0
         reader.close()
@@ -90,6 +117,39 @@ class _Contents:
             if name == "GPS" and hasattr(message, "Week"):
                 row[-2:] = message.Week, getattr(message, "TimeMS", nan)
             self._values[name, instance].extend((_seconds(message), *row))
+            self._t = self._values[name, instance][-1 - len(row)]
+
+    def _note(self, message: Any, mode: str) -> None:
+        """An old log's events have no time of their own."""
+        name, t = message.get_type(), _seconds(message)
+        t = t if t == t else self._t
+        if name == "MODE":
+            self._event(t, "mode", str(mode).lower())
+        elif name == "ARM" or (name == "EV" and message.Id in ARMING):
+            self._event(t, "arming", ARMING[11 - bool(message.ArmState) if name == "ARM" else message.Id])
+        elif name == "ERR" and message.ECode and message.Subsys in FAILSAFES:
+            self.events.append((t, "failsafe", f"{FAILSAFES[message.Subsys]} failsafe"))
+        elif name == "ERR" and message.ECode:
+            self.events.append((t, "warning", f"error {message.ECode} of subsystem {message.Subsys}"))
+        elif name == "MSG" and TROUBLE.search(message.Message):
+            self.events.append((t, "warning", message.Message))
+        elif (
+            name == "MSG"
+            and (found := re.search(r"u-blox (\d) HW: ([0-9A-Fa-f]{4})", message.Message))
+            and int(found[2], 16) >= 7
+        ):
+            self.modern.add(int(found[1]))
+
+    def _event(self, t: float, kind: str, words: str) -> None:
+        if next((said for _, its, said in reversed(self.events) if its == kind), None) != words:
+            self.events.append((t, kind, words))
+
+    def worth(self, name: str, instance: str) -> float:
+        """The seconds for which a receiver has a fix, or another sensor lives."""
+        rows = self.rows(name, instance)
+        halves = [rows[:, 1:4], rows[:, 4:]] if name == "IMU" else [rows[:, 1:]]
+        share = np.mean(rows[:, 1] >= 3) if name == "GPS" else min(liveliness(*each.T) for each in halves)
+        return float(share * np.median(np.diff(rows[:, 0])) * len(rows))
 
     def instances(self, name: str) -> list[str]:
         """A lone message of another instance is damage."""
@@ -102,21 +162,23 @@ class _Contents:
 
 def _fixes(log: Log, contents: _Contents, instance: str) -> None:
     rows = contents.rows("GPS", instance)
-    t, status, lat, lon, alt, speed, course, vd, hdop, sats, week, of_week = rows[rows[:, 1] >= 3].T
-    if not len(t):
-        log.notes.append("gnss: the receiver never had a fix")
-        return
-    sigmas = np.full((len(t), 2), nan)
+    t, status, lat, lon, alt, speed, course, vd, hdop, sats, week, of_week = rows.T
+    sigma_h, sigma_v, has_climb = accuracy = np.full((3, len(t)), nan)
     if len(stated := max(contents.rows("GPA", instance), contents.rows("UBX3", instance), key=len)) > 1:
         nearest = np.searchsorted((stated[1:, 0] + stated[:-1, 0]) / 2, t)
-        known = (abs(stated[nearest, :1] - t[:, None]) < 1) & (stated[nearest, 1:] > 0)
-        sigmas[known] = stated[nearest, 1:][known]
-    north, east = speed * np.cos(np.radians(course)), speed * np.sin(np.radians(course))
-    log.tables["gnss"] = [t, lat, lon, alt, north, east, vd, *sigmas.T, hdop, sats, gga_quality(status)]
-    log.set_date(GPS_EPOCH + float(np.median(week * WEEK_S + of_week / 1000)))
+        accuracy[:] = np.where(abs(stated[nearest, 0] - t) < 1, stated[nearest, 1:].T, nan)
+    gps_time = GPS_EPOCH + week * WEEK_S + of_week / 1000
+    log.set_fixes(t, status >= 3, {
+        "lat": lat, "lon": lon, "alt": alt, "vn": speed * np.cos(np.radians(course)), "ve": speed * np.sin(np.radians(course)),
+        "vd": np.where(has_climb == 0, nan, vd), "sigma_h": np.where(sigma_h > 0, sigma_h, nan),
+        "sigma_v": np.where(sigma_v > 0, sigma_v, nan), "hdop": hdop, "sats": sats, "quality": gga_quality(status),
+        "utc": gps_time - 15 - np.searchsorted(LEAP_SECONDS, gps_time),
+    })  # fmt: skip
     number, get = int(instance) + 1, contents.parameters.get
     delay = get(f"GPS{number}_DELAY_MS") or get("GPS_DELAY_MS2" if number > 1 else "GPS_DELAY_MS")
-    log.facts["gnss_latency"] = delay / 1000 if delay else USUAL_LATENCY_S
+    log.facts["gnss_latency"] = (
+        delay / 1000 if delay else UBLOX_LATENCY_S if number in contents.modern else USUAL_LATENCY_S
+    )
     log.facts["gnss_lever_arm"] = [
         round(get(f"GPS{number}_POS_{axis}", get(f"GPS_POS{number}_{axis}", 0.0)) - get(f"INS_POS1_{axis}", 0.0), 3)
         for axis in "XYZ"
@@ -158,19 +220,26 @@ def read(path: Path, choices: Choices) -> Log:
     if on_ground and contents.parameters.get("FRAME_CLASS") == 2:  # a boat
         log.facts["nonholonomic"] = False
     for table, name, unit in (("imu", "IMU", 1.0), ("mag", "MAG", 1e-3), ("baro", "BARO", 1.0)):
-        if instance := log.choose(table, contents.instances(name), choices):
+        if instance := log.choose(table, contents.instances(name), choices, partial(contents.worth, name)):
             t, *values = contents.rows(name, instance).T
             log.tables[table] = [t, *(values if unit == 1 else [unit * each for each in values])]
-    if instance := log.choose("gnss", contents.instances("GPS"), choices):
-        _fixes(log, contents, instance)
-    if log.choose("wheel", contents.instances("WENC"), choices):
-        t, *sides = contents.rows("WENC").T
-        distance = np.mean([each for each in sides if each.any()] or sides, axis=0)
-        log.tables["wheel"] = [(t[1:] + t[:-1]) / 2, np.diff(distance) / np.diff(t)]
-    if log.choose("vslam", contents.instances("VISP"), choices):
-        _poses(log, contents)
-    if estimate := log.choose("reference", [name for name in ESTIMATES if "0" in contents.instances(name)], choices):
-        _reference(log, contents, estimate)
+    with log.optional("gnss"):
+        if instance := log.choose("gnss", contents.instances("GPS"), choices, partial(contents.worth, "GPS")):
+            _fixes(log, contents, instance)
+    with log.optional("wheel"):
+        if log.choose("wheel", contents.instances("WENC"), choices):
+            t, *sides = contents.rows("WENC").T
+            distance = np.mean([each for each in sides if each.any()] or sides, axis=0)
+            log.tables["wheel"] = [(t[1:] + t[:-1]) / 2, np.diff(distance) / np.diff(t)]
+    with log.optional("vslam"):
+        if log.choose("vslam", contents.instances("VISP"), choices):
+            _poses(log, contents)
+    with log.optional("reference"):
+        if estimate := log.choose(
+            "reference", [name for name in ESTIMATES if "0" in contents.instances(name)], choices
+        ):
+            _reference(log, contents, estimate)
+    log.events = contents.events
     if contents.skipped:
         log.losses.append(f"{contents.skipped:,} bytes are damaged; what lies around them was read.")
     if contents.unread:

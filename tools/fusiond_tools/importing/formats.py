@@ -19,6 +19,7 @@ from fusiond.errors import InputError
 from fusiond.storage.source import Source
 from fusiond.text import printable
 from fusiond_tools.cli import missing_extra
+from fusiond_tools.importing.wrappers import first_bytes, unwrapped
 
 if TYPE_CHECKING:
     from fusiond_tools.importing.log import Log
@@ -48,12 +49,11 @@ def add_input(parser: argparse.ArgumentParser) -> None:
 def reader_of(path: Path) -> str | None:
     if path.is_dir():
         # A ROS 2 recorder that is killed leaves no metadata.
-        parts = [each for each in path.iterdir() if each.suffix in (".mcap", ".db3")]
+        parts = [each for each in path.iterdir() if each.suffix in (".mcap", ".db3", ".zstd")]
         return "bag" if (path / "metadata.yaml").exists() or any(map(reader_of, parts[:1])) else None
     if not path.is_file():
         return None
-    with path.open("rb") as stream:
-        start = stream.read(25)
+    start = first_bytes(path, 25)
     if start.startswith(b"\x89MCAP"):  # our own recordings are MCAP too, but name no profile
         return "bag" if start.endswith(b"ros2") else None
     return next((reader for magic, reader in READER_OF_START.items() if start.startswith(magic)), None)
@@ -70,9 +70,13 @@ def convert(path: Path, options: argparse.Namespace, folder: Path) -> None:
         raise InputError(f"{path}: {missing_extra(error)}") from error
     with np.errstate(all="ignore"):  # damage shows as NaN, and is counted
         try:
-            log: Log = module.read(path, {table: getattr(options, table) for table in CHOSEN})
+            with unwrapped(path, losses := list[str](), trim=reader != "bag") as plain:
+                log: Log = module.read(plain, {table: getattr(options, table) for table in CHOSEN})
+            log.losses[:0] = losses
         except Exception as error:  # a decoder of damaged bytes can raise anything, or seek to before the start
-            if isinstance(error, InputError) or (isinstance(error, OSError) and error.errno != errno.EINVAL):
+            if isinstance(error, InputError):
+                raise InputError(f"{path}: {error}") from error
+            if isinstance(error, OSError) and error.errno != errno.EINVAL:
                 raise
             raise InputError(f"{path}: it is too damaged to read ({type(error).__name__}: {error})") from error
         if options.platform:

@@ -41,7 +41,7 @@ class Frames:
 
 def felt_mounting(t: Array, gyro: Array, accel: Array, speeds: Array | None) -> Array:
     """ROS's own axes if z is up. Otherwise, of the four ways round that have gravity right, that which feels `speeds`."""
-    mean = np.median(accel, axis=0)
+    mean = np.nanmedian(accel, axis=0)
     axis = int(np.abs(mean).argmax())
     if axis == 2 and mean[2] > 0:
         return FLU_TO_FRD
@@ -52,7 +52,7 @@ def felt_mounting(t: Array, gyro: Array, accel: Array, speeds: Array | None) -> 
         return ways[0]
     edges = np.arange(t[0], t[-1], SMOOTHING_S)
     felt, turned = (
-        np.diff([np.interp(edges, t, np.cumsum(each * np.gradient(t))) for each in values.T]).T
+        np.diff([np.interp(edges, t, np.nancumsum(each * np.gradient(t))) for each in values.T]).T
         for values in (accel - mean, gyro @ down[:, None])
     )
     speed = np.interp(edges, speeds[:, 0], speeds[:, 1])

@@ -1,7 +1,8 @@
 """What a reader makes of a log, and how that becomes a folder of tables."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,14 @@ import yaml
 from fusiond.errors import InputError
 from fusiond.files import write_whole
 from fusiond.filter.rotation import Array, Vector
+from fusiond.loop import EARLIEST_UTC
 from fusiond.storage.folder import FACTS
 from fusiond.storage.header import COLUMNS
+from fusiond.text import printable
 from fusiond_drivers.samples import Quaternion
-from fusiond_tools import attitudes
+from fusiond_tools import attitudes, dataset
 from fusiond_tools.dataset import ROWS_AT_ONCE, metres_between, new_folder, write_table
+from fusiond_tools.importing import units
 
 Columns = Sequence[np.ndarray]  # of one table, in our order and units. As views of a reader's own, they cost no memory.
 Choices = Mapping[str, str | None]  # by table: the instance or the topic that the user has named
@@ -24,6 +28,8 @@ Choices = Mapping[str, str | None]  # by table: the instance or the topic that t
 SLOWEST_IMU_HZ = 15.0
 WILD_S = 5.0  # a time this far from both of its neighbours' is damage, and a step back this long is another boot
 ASTRAY_M = 10_000.0  # an estimate this far from the fixes has a made-up origin
+MOST_LISTED = 500  # events, and times without a fix
+PLAIN_FIX_COLUMNS = 11
 REFERENCE_GAP_S = 1.0  # a place is not interpolated across more
 
 
@@ -40,9 +46,43 @@ class Log:
     facts: dict[str, Any] = field(default_factory=dict)  # as dataset.yaml has them
     notes: list[str] = field(default_factory=list)
     losses: list[str] = field(default_factory=list)
+    events: list[tuple[float, str, str]] = field(default_factory=list)  # the autopilot's own: time, kind and words
+    no_fix: list[tuple[float, float]] | None = None  # when the receiver said that it had none, if there is a receiver
+    is_utc: bool = False  # its clock
 
-    def choose(self, table: str, names: Sequence[str], choices: Choices) -> str | None:
-        """The user's choice among `names`, or else the first."""
+    @contextmanager
+    def optional(self, table: str) -> Iterator[None]:
+        """A sensor that cannot be read costs only itself."""
+        try:
+            yield
+        except (LookupError, ValueError, TypeError, AttributeError) as error:
+            self.tables.pop(table, None)
+            self.losses.append(f"{table}: it cannot be read, and is left out ({type(error).__name__}: {error}).")
+
+    def set_fixes(self, t: Array, usable: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
+        """Of every report of the receiver. `columns` are named as the table's are."""
+        edges = np.flatnonzero(np.diff(np.r_[True, usable, True]))
+        self.no_fix = [(float(t[first]), float(t[min(last, len(t) - 1)])) for first, last in edges.reshape(-1, 2)]
+        unknown, names = np.full(len(t), np.nan), dataset.columns("gnss")[1:]
+        table = [np.asarray(columns.get(name, unknown), dtype=float)[usable] for name in names]
+        table[names.index("quality")][table[names.index("quality")] == 1] = np.nan
+        utc = table[names.index("utc")]
+        utc[~(utc > EARLIEST_UTC)] = np.nan
+        self.tables["gnss"] = [t[usable], *table]
+        if np.isfinite(utc).any():
+            self.set_date(float(np.nanmedian(utc)))
+
+    def add_changes(self, kind: str, t: Array, values: np.ndarray, words: Callable[[int], str | None]) -> None:
+        for row in np.flatnonzero(np.diff(values.astype(int), prepend=-1)):
+            if said := words(int(values[row])):
+                self.events.append((float(t[row]), kind, said))
+
+    def choose(
+        self, table: str, names: Sequence[str], choices: Choices, worth: Callable[[str], float] = lambda _: 1.0
+    ) -> str | None:
+        """The user's choice among `names`, or else the first that is worth about as much as any."""
+        worths = {name: worth(name) for name in names}
+        names = sorted(names, key=lambda name: worths[name] < max(worths.values()) / 2)
         wanted = choices.get(table)
         if wanted not in (None, "none", *names):
             raise InputError(f"--{table} {wanted}: the log has {', '.join(names) or 'none'}")
@@ -84,6 +124,7 @@ class Log:
         self.tables["reference"], self.facts["reference"] = [t, *at.T, *attitude.T], whose
 
     def write(self, source: Path, folder: Path) -> None:
+        self._mend_units()
         rows = {name: self._sound_rows(name, columns) for name, columns in self.tables.items()}
         if len(rows.get("imu", ())) < 2:
             has = ", ".join(name for name in rows if len(rows[name])) or "no other sensor either"
@@ -95,13 +136,40 @@ class Log:
             raise InputError(
                 f"{source}: this {self.kind} has the IMU at {rate:.0f} Hz, too slow to follow. {self.mend}"
             )
+        if not len(rows.get("gnss", ())):
+            self.notes.append(
+                "gnss: " + ("the log has no fixes" if self.no_fix is None else "the receiver never had a fix")
+            )
         with new_folder(folder) as scratch:
             self._write_files(source, scratch, rows, t)
+
+    def _mend_units(self) -> None:
+        for name, columns in list(self.tables.items()):
+            if mended := units.mend(name, list(columns), self.notes, self.losses):
+                self.tables[name] = mended
+            else:
+                del self.tables[name]
+        if len(self.tables.get("imu", [()])[0]) > 1:
+            self.tables["imu"] = units.mend_gyro(
+                list(self.tables["imu"]), list(self.tables.get("gnss", ())), self.notes
+            )
+
+    def _timed_facts(self, start: float, end: float) -> dict[str, Any]:
+        events = [
+            [round(max(t - start, 0.0), 2), kind, printable(words)[:100]]
+            for t, kind, words in sorted(self.events)
+            if t < end + WILD_S
+        ]
+        facts: dict[str, Any] = {"events": events[:MOST_LISTED]} if events else {}
+        if self.no_fix is not None:
+            spans = sorted(self.no_fix, key=lambda span: span[0] - span[1])[:MOST_LISTED]
+            facts["no_fix"] = sorted([round(first - start, 2), round(last - start, 2)] for first, last in spans)
+        return facts | ({"utc_at_zero": start} if self.is_utc else {})
 
     def _write_files(self, source: Path, folder: Path, rows: dict[str, np.ndarray], t: Array) -> None:
         for name, columns in self.tables.items():
             times = columns[0][rows[name]]
-            if name == "gnss" and not np.any(columns[-1] > 1):  # plain fixes need no quality
+            while name == "gnss" and len(columns) > PLAIN_FIX_COLUMNS and np.isnan(columns[-1]).all():
                 columns = columns[:-1]
             if len(kept := rows[name][(t[0] <= times) & (times < t[-1] + WILD_S)]):
                 parts = (kept[start : start + ROWS_AT_ONCE] for start in range(0, len(kept), ROWS_AT_ONCE))
@@ -110,8 +178,10 @@ class Log:
                     for row in np.column_stack([np.round(columns[0][part] - t[0], 6), *(each[part] for each in columns[1:])]).tolist()
                 ), len(columns))  # fmt: skip
         facts = {"source": source.name, "kind": self.kind, **self.facts, "notes": self.notes, "losses": self.losses}
+        timed = self._timed_facts(float(t[0]), float(t[-1]))
         with write_whole(folder / FACTS) as stream:
             stream.write(yaml.safe_dump(facts, sort_keys=False, allow_unicode=True).encode())
+            stream.write(yaml.safe_dump(timed, default_flow_style=None, allow_unicode=True).encode() * bool(timed))
 
     def _sound_rows(self, name: str, columns: Columns) -> np.ndarray:
         finite = np.flatnonzero(
@@ -123,6 +193,12 @@ class Log:
                 f"{name}: {lost} of {len(columns[0])} samples are left out, as damaged, repeated or out of order."
             )
         return rows
+
+
+def liveliness(*columns: np.ndarray) -> float:
+    """The share of its rows in which a sensor changes. A dead one's is nothing, whatever its rate."""
+    changes = np.any([np.diff(np.nan_to_num(each)) != 0 for each in columns], axis=0)
+    return min(10 * float(changes.mean()), 1.0) if len(changes) else 0.0
 
 
 def _in_order(t: Array) -> np.ndarray:

@@ -1,6 +1,7 @@
 """PX4's ULog."""
 
 import io
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -10,12 +11,24 @@ from pyulog import ULog
 from fusiond.errors import InputError
 from fusiond.filter.earth import pressure_at
 from fusiond.filter.rotation import NO_ROTATION, Array
-from fusiond_tools.importing.log import Choices, Log, gga_quality
+from fusiond_tools.importing.log import Choices, Log, gga_quality, liveliness
 
 Topic = dict[str, np.ndarray]
 
+RECEIVERS = ("vehicle_gnss", "vehicle_gps_position", "sensor_gnss", "sensor_gps")  # the selected one first
+FIX_FIELDS = {
+    "lat": "latitude latitude_deg lat", "lon": "longitude longitude_deg lon", "alt": "altitude_msl altitude_msl_m alt",
+    "vn": "vel_north vel_n_m_s", "ve": "vel_east vel_e_m_s", "vd": "vel_down vel_d_m_s", "sigma_h": "eph", "sigma_v": "epv",
+    "hdop": "hdop", "sats": "satellites_used", "ellipsoid_height": "altitude_ellipsoid altitude_ellipsoid_m alt_ellipsoid",
+}  # fmt: skip
+OLD_UNITS = {"lat": 1e-7, "lon": 1e-7, "alt": 1e-3, "alt_ellipsoid": 1e-3}  # of a receiver, up to PX4 1.14
+ARMED, WARNING = 2, ord("4")
+MODES = {
+    0: "manual", 1: "altitude", 2: "position", 3: "mission", 4: "hold", 5: "return", 10: "acro", 12: "descend",
+    13: "termination", 14: "offboard", 15: "stabilised", 17: "take-off", 18: "land", 19: "follow", 20: "precision land", 21: "orbit",
+}  # fmt: skip
 TOPICS = [
-    "sensor_combined", "vehicle_gps_position", "sensor_gps", "vehicle_magnetometer", "vehicle_air_data",
+    *RECEIVERS, "sensor_combined", "vehicle_status", "vehicle_magnetometer", "vehicle_air_data",
     "vehicle_attitude", "vehicle_global_position", "sensor_selection", "vehicle_visual_odometry",
 ]  # fmt: skip
 MEND = "Set SDLOG_PROFILE to include the default set, which logs sensor_combined at full rate."
@@ -40,29 +53,44 @@ def _axes(topic: Topic, name: str, count: int = 3) -> list[np.ndarray]:
     return [topic[f"{name}[{axis}]"] for axis in range(count)]
 
 
+def _field(topic: Topic, names: str) -> np.ndarray:
+    """By any of the names that it has had. An integer is in an older, finer unit."""
+    for name in names.split():
+        if (values := topic.get(name, topic.get(f"receiver.{name}"))) is not None:
+            return values * OLD_UNITS[name] if values.dtype.kind == "i" and name in OLD_UNITS else values
+    return np.full(len(topic["timestamp"]), np.nan)
+
+
 def _place(topic: Topic) -> list[np.ndarray]:
-    if "latitude_deg" in topic:
-        return [topic["latitude_deg"], topic["longitude_deg"], topic["altitude_msl_m"]]
-    whole = topic["lat"].dtype.kind == "i"  # a receiver's, up to PX4 1.14
-    return [topic[name] * (unit if whole else 1.0) for name, unit in (("lat", 1e-7), ("lon", 1e-7), ("alt", 1e-3))]
+    return [_field(topic, FIX_FIELDS[name]) for name in ("lat", "lon", "alt")]
+
+
+def _has_fix(topic: Topic) -> np.ndarray:
+    fixed: np.ndarray = np.isin(_field(topic, "fix_type"), (3, 4, 5, 6)) & np.isfinite(_place(topic)[0])
+    return fixed
 
 
 def _fixes(log: Log, topic: Topic) -> None:
-    topic = {name: values[topic["fix_type"] >= 3] for name, values in topic.items()}
-    unknown = np.full(len(topic["timestamp"]), np.nan)
-    velocity = [np.where(topic.get("vel_ned_valid", 1), topic[f"vel_{axis}_m_s"], np.nan) for axis in "ned"]
-    quality = [topic.get(name, unknown) for name in ("eph", "epv", "hdop", "satellites_used")]
-    log.tables["gnss"] = [
-        topic["timestamp"] * 1e-6,
-        *_place(topic),
-        *velocity,
-        *quality,
-        gga_quality(topic["fix_type"]),
+    columns = {name: _field(topic, names) for name, names in FIX_FIELDS.items()}
+    columns |= {
+        name: np.where(_field(topic, "vel_ned_valid") == 0, np.nan, columns[name]) for name in ("vn", "ve", "vd")
+    }
+    columns |= {"quality": gga_quality(_field(topic, "fix_type")), "utc": _field(topic, "time_utc_usec") * 1e-6}
+    columns["ellipsoid_height"] = np.where(columns["ellipsoid_height"] == 0, np.nan, columns["ellipsoid_height"])
+    log.set_fixes(topic["timestamp"] * 1e-6, _has_fix(topic), columns)
+
+
+def _events(log: Log, ulog: ULog, status: Topic | None) -> None:
+    if status:
+        t = status["timestamp"] * 1e-6
+        log.add_changes("arming", t, status["arming_state"] == ARMED, lambda armed: "armed" if armed else "disarmed")
+        log.add_changes("mode", t, status["nav_state"], lambda mode: MODES.get(mode, f"mode {mode}"))
+        log.add_changes("failsafe", t, status["failsafe"], lambda active: "failsafe" if active else None)
+    log.events += [
+        (each.timestamp * 1e-6, "warning", each.message.strip())
+        for each in ulog.logged_messages
+        if each.log_level <= WARNING
     ]
-    if len(unknown):
-        log.set_date(float(np.median(topic.get("time_utc_usec", unknown))) * 1e-6)
-    else:
-        log.notes.append("gnss: the receiver never had a fix")
 
 
 def _combined(topic: Topic, sensor: str, columns: list[np.ndarray]) -> list[np.ndarray]:
@@ -101,30 +129,41 @@ def read(path: Path, choices: Choices) -> Log:
     with redirect_stdout(io.StringIO()):
         ulog = _Reader(str(path), TOPICS)
     if ulog.file_corruption and not ulog.data_list:
-        raise InputError(f"{path}: it is too damaged to read (no sensor's samples are left)")
+        raise InputError("it is too damaged to read (no sensor's samples are left)")
     log = Log(f"PX4 {ulog.get_version_info_str() or ''} ULog".replace("  ", " "), MEND)
 
-    def instance(table: str, *names: str) -> Topic | None:
+    def instance(table: str, *names: str, worth: Callable[[Topic], float] = lambda _: 1.0) -> Topic | None:
         found = {
             str(each.multi_id): each.data for name in reversed(names) for each in ulog.data_list if each.name == name
         }
-        topic: Topic | None = found.get(log.choose(table, sorted(found), choices) or "")
+        topic: Topic | None = found.get(
+            log.choose(table, sorted(found), choices, lambda name: worth(found[name])) or ""
+        )
         return topic
 
     if topic := instance("imu", "sensor_combined"):
         _inertial(log, topic)
-    if topic := instance("gnss", "vehicle_gps_position", "sensor_gps"):
-        _fixes(log, topic)
-    if topic := instance("mag", "vehicle_magnetometer"):
-        log.tables["mag"] = [_seconds(topic), *_axes(topic, "magnetometer_ga")]
-    if topic := instance("baro", "vehicle_air_data"):
-        log.tables["baro"] = [_seconds(topic), topic["baro_pressure_pa"]]
-    if topic := instance("vslam", "vehicle_visual_odometry"):
-        _poses(log, topic, ulog.initial_parameters)
-    if topic := instance("reference", "vehicle_attitude"):
-        place = instance("place", "vehicle_global_position")
-        places = np.column_stack((_seconds(place), *_place(place))) if place else None
-        log.set_reference("PX4's own estimate", _seconds(topic), np.column_stack(_axes(topic, "q", 4)), places)
+    with log.optional("gnss"):
+        if topic := instance("gnss", *RECEIVERS, worth=lambda each: _has_fix(each).mean()):
+            _fixes(log, topic)
+    with log.optional("mag"):
+        if topic := instance(
+            "mag", "vehicle_magnetometer", worth=lambda each: liveliness(*_axes(each, "magnetometer_ga"))
+        ):
+            log.tables["mag"] = [_seconds(topic), *_axes(topic, "magnetometer_ga")]
+    with log.optional("baro"):
+        if topic := instance("baro", "vehicle_air_data"):
+            log.tables["baro"] = [_seconds(topic), topic["baro_pressure_pa"]]
+    with log.optional("vslam"):
+        if topic := instance("vslam", "vehicle_visual_odometry"):
+            _poses(log, topic, ulog.initial_parameters)
+    with log.optional("reference"):
+        if topic := instance("reference", "vehicle_attitude"):
+            place = instance("place", "vehicle_global_position")
+            places = np.column_stack((_seconds(place), *_place(place))) if place else None
+            log.set_reference("PX4's own estimate", _seconds(topic), np.column_stack(_axes(topic, "q", 4)), places)
+    with log.optional("events"):
+        _events(log, ulog, instance("status", "vehicle_status"))
     if (topic := instance("selection", "sensor_selection")) and len(set(topic.get("gyro_device_id", ()))) > 1:
         log.notes.append("imu: the autopilot switched to another IMU during the log, so its biases step")
     _facts(log, ulog.initial_parameters)

@@ -53,7 +53,7 @@ class Receiver(Device):
                 fix = (
                     None
                     if self._dataset.lost["gnss"][self._row] or None in row[:3]
-                    else tables.SAMPLE_OF_ROW["gnss"](row)
+                    else tables.SAMPLE_OF_ROW["gnss"]([*row[:12], None, None])
                 )
                 self._epoch(fix if isinstance(fix, GnssFix) else None, arrival)
             self._row += 1
