@@ -9,6 +9,7 @@ import time
 from contextlib import closing
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -182,7 +183,8 @@ def test_a_camera_skips_buffered_frames_and_keeps_the_drivers_stamp(monkeypatch)
 
         def grab(self):
             self.grabbed += 1
-            return time.sleep(0.02 * (self.grabbed > 3)) or True
+            clock[0] += 0.02 * (self.grabbed > 3)
+            return True
 
         def get(self, _):
             return self.stamp * 1e3
@@ -192,6 +194,8 @@ def test_a_camera_skips_buffered_frames_and_keeps_the_drivers_stamp(monkeypatch)
 
         isOpened = release = lambda self: True
 
+    clock = [Camera.stamp]  # a busy machine must not make a buffered frame seem fresh
+    monkeypatch.setattr(frames, "time", SimpleNamespace(monotonic=lambda: clock[0]))
     monkeypatch.setattr(cv2, "VideoCapture", lambda *_: Camera())
     frame = next(frames.from_camera("0", None))
     assert (frame.t, frame.image[0, 0]) == (pytest.approx(Camera.stamp), 4)
