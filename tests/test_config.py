@@ -27,7 +27,7 @@ def test_an_empty_file_is_all_defaults(tmp_path):
     [
         ("gnss: {lever_arms: [0, 0, 0]}", "unknown key gnss.lever_arms; did you mean gnss.lever_arm?"),
         ("platfrom: uav", "did you mean platform?"),
-        ("origin: 1", "unknown key origin; there are platform"),
+        ("altitude: 1", "unknown key altitude; there are platform"),
         ("imu: {port: /tmp}", "is a folder, and no serial device"),
         ("imu: {port: /dev/null}", "no serial device"),
         ("gnss: {port: COM3}", "no serial device's path"),
@@ -85,5 +85,5 @@ def test_a_rotation_in_degrees_says_where_the_sensors_axes_point(angles, x, z):
 def test_every_key_is_in_the_manual():
     manual = (ROOT / "docs" / "configuration.md").read_text()
     for key, value in msgspec.to_builtins(config.Config()).items():
-        for name in [f"{key}.{inner}" for inner in value] if isinstance(value, dict) else [key]:
+        for name in [f"{key}.{inner}" for inner in value] if isinstance(value, dict) and value else [key]:
             assert f"`{name}`" in manual

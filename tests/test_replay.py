@@ -48,7 +48,9 @@ def test_there_is_a_row_of_numbers_for_every_imu_sample(clean):
     assert lines[0].startswith("t,lat,lon,alt,north,east,down,vn,ve,vd,qw,qx,qy,qz,sigma_north,sigma_east,sigma_down")
     assert len(lines) == len((clean / "tables" / "imu.csv").read_text().splitlines())
     assert lines[1].startswith("0.0,,,")
-    assert np.isfinite([float(cell) for cell in lines[-1].split(",")]).all()
+    assert np.isfinite(
+        [float(cell) for name, cell in zip(lines[0].split(","), lines[-1].split(","), strict=True) if name != "utc"]
+    ).all()
 
 
 def test_another_process_gives_identical_bytes(clean, tmp_path):
