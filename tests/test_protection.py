@@ -242,9 +242,12 @@ def test_six_headings_keep_up_with_a_fast_receiver():
     assert drive.loop.estimator.core.state.t - min(each.estimate.t for each in others) < 0.3
 
 
-def hurried(drive, start, end):
+def hurried(drive, *times):
+    """It is short of processor from the first time to the second, from the third to the fourth, and so on."""
     return Trace(
-        sorted([*drive.dataset.samples(), Hurry(start, True), Hurry(end, False)], key=lambda item: item.t),
+        sorted(
+            [*drive.dataset.samples(), *(Hurry(t, k % 2 == 0) for k, t in enumerate(times))], key=lambda item: item.t
+        ),
         lambda publish: FilterLoop(drive.loop.config, publish),
     )
 
@@ -257,10 +260,11 @@ def test_a_second_short_of_processor_costs_no_hypothesis():
     assert trace.protection[rows, 0] == pytest.approx(drive.protection[rows, 0], rel=0.1)
 
 
-def test_long_short_of_processor_it_gives_up_a_search_and_claims_no_heading_until_the_next():
+@pytest.mark.parametrize("times", [(5, 30), (1, 2, 3, 4)], ids=["long", "again and again"])
+def test_long_short_of_processor_it_gives_up_a_search_and_claims_no_heading_until_the_next(times):
     drive = Drive("gnss", platform="uav", path=[{"seconds": 10, "speed": 5}, *FLIGHT[1:], *FLIGHT[1:3]])
-    trace = hurried(drive, 5, 30)
-    assert not trace.valid[trace.between(5, 50), 1].any()
+    trace = hurried(drive, *times)
+    assert not trace.valid[trace.between(5, times[-1] + 20), 1].any()
     assert trace.valid[-1, 1]
 
 

@@ -25,7 +25,7 @@ class Bank(Contest):
         self._isolation, self._search = Isolation(self, on_wheels), HeadingSearch(self, on_wheels)
         self._budget = 0.0
         self._demand = 0.0  # the leader's own work in about the last second
-        self._worked_t = self._shed_t = self.judged_t
+        self._worked_t, self._shed_t = self.judged_t, -inf
 
     @property
     def busy(self) -> bool:
@@ -86,7 +86,10 @@ class Bank(Contest):
     def shed(self) -> bool:
         """In place of `work`, when the processor is short. The others wait. Says whether there has been a tick."""
         t = self.leader.estimate.t
-        if any(t - each.estimate.t > LONGEST_WAIT_S for each in self.others):
+        again = (
+            self._shed_t < self._worked_t and t - self._shed_t < LONGEST_WAIT_S / 2
+        )  # their catching up has done that
+        if self.others and (again or any(t - each.estimate.t > LONGEST_WAIT_S for each in self.others)):
             self._search.postpone()
             self.others, self.covered, self.leader.answered = [], [], {}
         ticked, self._shed_t = t != self._shed_t, t
