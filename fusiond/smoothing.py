@@ -50,6 +50,7 @@ def _seeds(source: Source) -> list[Seed]:
     """Once a start has been understood, all is skipped up to the next pause of the IMU."""
     finders: dict[object, SeedFinder] = {}
     due = imu_t = -inf
+    to_body = rotation.inverse(rotation.normalised(source.config.output.rotation))
 
     def follow(message: State | Event) -> None:
         nonlocal due
@@ -57,8 +58,12 @@ def _seeds(source: Source) -> list[Seed]:
         if isinstance(message, State) and message.t > due and message.attitude and message.odometry:
             assert isinstance(estimator, Robust)
             due = message.t + FOLLOW_PERIOD_S
-            finder = finders.setdefault(loop.restarts, SeedFinder(estimator.started_at))
-            finder.follow(estimator.leader, message.t, message.attitude, message.odometry.attitude)
+            finder = finders.setdefault(loop.restarts, SeedFinder(*estimator.started))
+            finder.follow(
+                estimator.leader,
+                message.t,
+                *(rotation.multiply(each, to_body) for each in (message.attitude, message.odometry.attitude)),
+            )
 
     loop, resting = source.loop(follow), False
     for item in source.items("finding the start"):
@@ -198,8 +203,8 @@ def _worse(a: Certainty, b: Certainty, jump: float) -> Certainty:
     )
 
 
-def run(source: Source, take: Take) -> FilterLoop:
-    """`take` gets each IMU sample's stored time, and its state. Gives the second pass's loop."""
+def run(source: Source, take: Take, note: Callable[[float, tuple[str, ...]], object] = lambda *_: None) -> FilterLoop:
+    """`take` gets each IMU sample's stored time and its state, and `note` each knot's time and the faults assumed there."""
     if source.config.estimator != "robust":
         raise InputError(f"the smoother uses the models of robust, and the estimator is {source.config.estimator}")
     seeds, passes = _seeds(source), list[tuple[float, SecondPass]]()
@@ -229,5 +234,7 @@ def run(source: Source, take: Take) -> FilterLoop:
         for (_, second_pass), end in zip(passes, [*(t - 1e-9 for t, _ in passes[1:]), inf], strict=True):
             if knots := second_pass.smoothed():
                 writer.segment(second_pass, knots, end)
+                for knot in knots:
+                    note(knot.setting.t, knot.setting.excluded)
         writer.blanks(inf)
     return loop

@@ -44,7 +44,8 @@ class Estimator(ABC):
         self._sample: ImuSample | None = None
         self._reading: tuple[Triple, Triple] = (rotation.ZERO, rotation.ZERO)
         self._gap_psd: Array | None = None
-        self._tick_t = self._t = self.started_at = -inf
+        self._tick_t = self._t = -inf
+        self.started = -inf, rotation.NO_ROTATION  # when, and at what attitude
         self._tick_s = TICK_S
 
     @staticmethod
@@ -179,8 +180,9 @@ class Estimator(ABC):
         self._levelling.clear()
         self.vibration.close_block(duration)
         if LEVELLING_FORCE[0] < rotation.norm(force) < LEVELLING_FORCE[1] and not self.vibration.gyro_clipping_s:
-            self._t = self._tick_t = self.started_at = sample.t
-            self._start(sample.t, rotation.level(force))
+            self._t = self._tick_t = sample.t
+            self.started = sample.t, rotation.level(force)
+            self._start(*self.started)
             self._set_noise()
             self.revision += 1
 

@@ -64,11 +64,16 @@ class Seed:
                     yield TieToGlobe(plane.lat, plane.lon, plane.alt, plane.position)
 
 
+def _heading_between(a: Quaternion, b: Quaternion) -> float:
+    w, _, _, z = rotation.multiply(a, rotation.inverse(b))
+    return 2 * atan2(z, w)
+
+
 class SeedFinder:
     """Follows the first pass of one filter, from its start."""
 
-    def __init__(self, t: float) -> None:
-        self.seed = Seed(t)
+    def __init__(self, t: float, levelled: Quaternion) -> None:
+        self.seed, self._levelled = Seed(t), levelled
         self._t, self._aligned_at, self._moving_at = t, inf, inf
         self._first_turn: float | None = None
         self._down, self._removed = np.zeros(3), 0.0  # summed over time: down in body axes, and the bias about it
@@ -78,11 +83,13 @@ class SeedFinder:
         return self._t > self._aligned_at + SETTLED_S
 
     def follow(self, navigator: Navigator, t: float, attitude: Quaternion, odometry: Quaternion) -> None:
-        """`attitude` is the published one, and `odometry` that which has followed only the gyro."""
+        """`attitude` is the body's as published, and `odometry` the one that has followed only the gyro."""
         core, state, seed = navigator.core, navigator.core.state, self.seed
-        w, _, _, z = rotation.multiply(attitude, rotation.inverse(odometry))
-        turn, dt, self._t = 2 * atan2(z, w), t - self._t, t
-        self._first_turn = turn if self._first_turn is None else self._first_turn
+        turn, dt, self._t = _heading_between(attitude, odometry), t - self._t, t
+        if self._first_turn is None:  # a compass may have turned the published one already
+            self._first_turn = (
+                _heading_between(self._levelled, odometry) + float(state.body_to_ned[2].dot(state.rate)) * dt
+            )
         self._down += state.body_to_ned[2] * dt
         self._removed += float(state.body_to_ned[2].dot(state[Block.GYRO_BIAS])) * dt
         self._aligned_at = min(self._aligned_at, t) if core.north is North.ALIGNED else inf
