@@ -2,14 +2,18 @@
 
 import errno
 import random
+from dataclasses import replace
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 import yaml
+import zstandard
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from drives import scenario, streets
+from fusiond import cli
 from fusiond.filter.rotation import from_euler, inverse, multiply
 from fusiond.storage.source import Source
 from fusiond_tools import attitudes, dataset
@@ -117,7 +121,7 @@ def test_a_bag_comes_out_in_our_axes_with_its_mounting(form, tmp_path):
         assert tables[name][:, :columns] == pytest.approx(DRIVE[name][:, :columns], abs=1e-5)
     assert tables["gnss"][:, 7:9] == pytest.approx(np.tile((2, 3), (len(tables["gnss"]), 1)))
     assert attitudes.angle_between(tables["truth"][:, 4:], DRIVE["truth"][:, 4:]).max() < 1e-6
-    assert "quality" not in (tmp_path / "out" / "gnss.csv").read_text()
+    assert np.isnan(tables["gnss"][:, 11]).all()  # a bag does not tell the quality
     assert (facts["gnss_lever_arm"], facts["wheel_lever_arm"]) == ([0.4, -0.3, -1.0], [-0.1, 0, 0.2])
     assert (facts["camera_to_body"], facts["camera_lever_arm"]) == ([0.5] * 4, [0.3, 0, -0.3])
     assert (facts["platform"], str(facts["date"]), facts["losses"]) == ("rover", "2023-11-14", [])
@@ -271,3 +275,133 @@ def test_a_cut_and_scribbled_log_gives_most_of_what_is_left_and_says_so(log, ref
     assert 0.8 < len(tables["imu"]) / len(whole["imu"]) < 0.91
     assert any("around them" in each for each in facts["losses"])
     assert any("cut short" in each or "no whole message" in each for each in facts["losses"])
+
+
+def edited_bag(folder, monkeypatch, edit, form="mcap"):
+    """`edit` turns each of the drive's times, topics and messages into any number of them."""
+    plain = ros_messages
+    monkeypatch.setitem(globals(), "ros_messages", lambda *how: (new for old in plain(*how) for new in edit(*old)))
+    return write_bag(folder, form)
+
+
+def test_topics_are_chosen_by_what_is_in_them_and_a_split_imu_is_joined(tmp_path, monkeypatch):
+    def edit(t, topic, message):
+        if topic == "/imu":
+            yield from [(t, "/fusiond/imu", message), (t + 0.01, "/fusiond/imu", message)]
+            zero, absent = replace(message.angular_velocity, x=0.0, y=0.0, z=0.0), np.r_[-1.0, np.zeros(8)]
+            yield t, "/camera/gyro", replace(message, linear_acceleration=zero, linear_acceleration_covariance=absent)
+            yield t, "/camera/accel", replace(message, angular_velocity=zero, angular_velocity_covariance=absent)
+            return
+        if topic == "/fix":
+            blind = replace(message, latitude=0.0, status=replace(message.status, status=-1))
+            yield from [(t, "/blind/fix", blind), (t + 0.01, "/blind/fix", blind)]
+        yield t, topic, message
+
+    tables, _ = imported(edited_bag(tmp_path, monkeypatch, edit), tmp_path / "out")
+    assert tables["imu"][:, 1:] == pytest.approx(DRIVE["imu"][1:, 1:], abs=1e-4)
+    assert tables["gnss"][-1, 1:3] == pytest.approx(DRIVE["gnss"][-1, 1:3])
+
+
+@pytest.mark.parametrize(("per_tesla", "kept"), [(1e6, True), (1e10, True), (3e13, False)])
+def test_units_that_can_be_only_one_thing_are_converted_and_others_cost_only_their_sensor(
+    per_tesla, kept, tmp_path, monkeypatch, capsys
+):
+    def edit(t, topic, message):
+        for name, factor in {"/imu": [("linear_acceleration", 1 / 9.80665), ("angular_velocity", 180 / np.pi)], "/mag": [("magnetic_field", per_tesla)]}.get(topic, ()):  # fmt: skip
+            vector = getattr(message, name)
+            vector.x, vector.y, vector.z = vector.x * factor, vector.y * factor, vector.z * factor
+        yield t, topic, message
+
+    tables, facts = imported(edited_bag(tmp_path, monkeypatch, edit), tmp_path / "out")
+    assert tables["imu"] == pytest.approx(DRIVE["imu"], abs=1e-5)
+    assert tables["mag"] == pytest.approx(DRIVE["mag"], abs=1e-5) if kept else "fits no unit" in facts["losses"][0]
+    assert "can only be in g" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "seconds", [lambda sec: 450, lambda sec: sec - 1_000_000, lambda sec: sec + 1], ids=["stop", "lapse", "step"]
+)
+def test_stamps_that_stop_lapse_or_step_are_placed_by_their_recording(seconds, tmp_path, monkeypatch):
+    def edit(t, topic, message):
+        if topic == "/imu" and 8 <= t < 11:
+            stamp = message.header.stamp
+            stamp.sec, stamp.nanosec = seconds(stamp.sec), stamp.nanosec * (seconds(0) != 450)
+        yield t, topic, message
+
+    assert imported(edited_bag(tmp_path, monkeypatch, edit), tmp_path / "out")[0]["imu"] == pytest.approx(
+        DRIVE["imu"], abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("form", ["ros1", "mcap"])
+def test_damage_costs_a_bag_only_what_it_touches_and_a_packed_one_reads_the_same(form, tmp_path):
+    bag = write_bag(tmp_path, form)
+    file = next(bag.glob("*.mcap")) if bag.is_dir() else bag
+    data = bytearray(file.read_bytes())
+    (packed := tmp_path / f"lone{file.suffix}.zstd").write_bytes(zstandard.compress(bytes(data)))
+    assert imported(packed, tmp_path / "packed")[0]["imu"] == pytest.approx(DRIVE["imu"], abs=1e-5)
+    data[len(data) // 4 : len(data) // 4 + 3000] = b"\xfe" * 3000
+    file.write_bytes(data)
+    tables, facts = imported(bag, tmp_path / "out")
+    assert len(DRIVE["imu"]) > len(tables["imu"]) > 0.25 * len(DRIVE["imu"])
+    assert tables["imu"][-1, 1:] == pytest.approx(DRIVE["imu"][-1, 1:], abs=1e-5)
+    assert "damaged" in " ".join(facts["losses"])
+
+
+def text_log(path, fixed):
+    lines = [
+        "FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns", "FMT, 129, 75, MSG, QZ, TimeUS,Message",
+        "FMT, 130, 36, IMU, QBffffff, TimeUS,I,GyrX,GyrY,GyrZ,AccX,AccY,AccZ", "FMT, 132, 9, GPA, QBffB, TimeUS,I,HAcc,VAcc,VV",
+        "FMT, 131, 47, GPS, QBBIHBcLLefff, TimeUS,I,Status,GMS,GWk,NSats,HDop,Lat,Lng,Alt,Spd,GCrs,VZ",
+        "FMT, 133, 9, EV, QB, TimeUS,Id", "FMT, 134, 9, ERR, QBB, TimeUS,Subsys,ECode",
+        "MSG, 0, ArduRover V4.5.7 (00000000)", "MSG, 0, u-blox 2 HW: 00080000 SW: EXT CORE 3.01", "EV, 1000000, 10", "ERR, 2000000, 6, 1",
+    ]  # fmt: skip
+    for t, *values in DRIVE["imu"][:100]:
+        lines.append(f"IMU, {round(t * 1e6)}, 0, {', '.join(map(str, values))}")
+        for k in range(2 * (round(t * 25) % 5 == 0)):
+            place = (
+                f"{3 if k in fixed else 1}, {round(86_418_000 + t * 1e3)}, 2421, 9, 1, {47 + t * 1e-7}, 8, 450, 0, 0, 0"
+            )
+            lines += [f"GPS, {round(t * 1e6)}, {k}, {place}", f"GPA, {round(t * 1e6)}, {k}, 1.5, 2, 0"]
+    path.write_text("\n".join([*lines, ""]))
+    return path
+
+
+def test_ardupilots_receiver_with_fixes_is_taken_with_its_utc_its_delay_and_no_made_up_climb(tmp_path):
+    tables, facts = imported(text_log(tmp_path / "rover.log", [1]), tmp_path / "out")
+    assert len(tables["gnss"]) == 20 and np.isnan(tables["gnss"][:, 6]).all()
+    assert datetime.fromtimestamp(tables["gnss"][0, 12], UTC).isoformat() == "2026-06-01T00:00:00+00:00"
+    assert facts["gnss_latency"] == 0.12
+    assert facts["events"] == [[1.0, "arming", "armed"], [2.0, "failsafe", "battery failsafe"]]
+    assert cli.main(["replay", str(tmp_path / "rover.log"), "--out", str(tmp_path / "out.csv")]) == 0
+    assert np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True)["utc"][-1] == pytest.approx(
+        tables["gnss"][0, 12] + 4.08
+    )
+
+
+def test_a_receiver_that_never_had_a_fix_is_a_finding(tmp_path, capsys):
+    assert fusionctl("report", text_log(tmp_path / "rover.log", []), "--out", tmp_path / "r.html") == 0
+    assert "never had a fix" in capsys.readouterr().err
+    page = (tmp_path / "r.html").read_text()
+    assert "GNSS never had a fix" in page and "reported a battery failsafe" in page and "Nothing went wrong" not in page
+
+
+@pytest.mark.parametrize("filler", [b"\0", b"\xff"])
+def test_the_newest_ulogs_names_are_read_and_an_unwritten_tail_is_passed_over(filler, reference, tmp_path):
+    data = (reference / "logs" / "px4_quad_v117.ulg").read_bytes()
+    plain, _ = imported(reference / "logs" / "px4_quad_v117.ulg", tmp_path / "plain")
+    messages, at = [], 16
+    while at < len(data) and data[at + 2 : at + 3] != b"D":  # the definitions, whose lengths change
+        size = int.from_bytes(data[at : at + 2], "little")
+        body = (
+            data[at + 3 : at + 3 + size]
+            .replace(b"vehicle_gps_position", b"vehicle_gnss")
+            .replace(b"sensor_gps", b"sensor_gnss")
+        )
+        body = body.replace(b"itude_deg;", b"itude;").replace(b"vel_n_m_s;", b"vel_north;")
+        messages.append(len(body).to_bytes(2, "little") + data[at + 2 : at + 3] + body)
+        at += 3 + size
+    (tmp_path / "new.ulg").write_bytes(data[:16] + b"".join(messages) + data[at:] + filler * 20_000_000)
+    tables, facts = imported(tmp_path / "new.ulg", tmp_path / "new")
+    np.testing.assert_array_equal(tables["gnss"], plain["gnss"])
+    assert "never written" in facts["losses"][0]
