@@ -23,6 +23,12 @@ def positive(text: str) -> float:
     return float(text)
 
 
+def finite(text: str) -> float:
+    if not abs(float(text)) < inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a finite number")
+    return float(text)
+
+
 def stop_on_sigterm() -> None:
     """Ends the command as Ctrl-C does, so that it cleans up."""
     for number in stop_signals():
