@@ -52,17 +52,19 @@ def test_a_clean_run_has_no_complaint(keys, tmp_path):
     ("lie", "words"),
     [
         (fault("gnss", "outage", 30, 42), "GNSS gave no fix"),
-        (fault("gnss", "offset", 30, 42, [30, 0, 0]), "GNSS was refused"),
-        (fault("mag", "offset", 30, 42, [0.3, 0.1, 0]), "The magnetometer was refused"),
-        (fault("wheel", "scale", 30, 42, 1.6), "The wheel was refused"),
+        (fault("gnss", "offset", 30, 42, [30, 0, 0]), "GNSS was wrong"),
+        (fault("mag", "offset", 30, 42, [0.3, 0.1, 0]), "The magnetometer was wrong"),
+        (fault("wheel", "scale", 30, 42, 1.6), "The wheel was wrong"),
+        (fault("baro", "offset", 30, 42, 300), "The barometer was wrong"),
+        (fault("gnss", "offset", 30, 42, [0, 0, 40]), "GNSS was wrong for 12 s from 30 s: its height"),
         (fault("baro", "outage", 30, 42), "The barometer sent nothing"),
     ],
 )
-def test_a_fault_is_named_first_and_at_its_time_and_no_other_sensor_is_blamed(lie, words, tmp_path):
+def test_a_fault_has_exactly_its_own_finding_at_its_time(lie, words, tmp_path):
     _, (first, *others), _ = read(written(tmp_path / "run", faults=[lie]))
     assert first.text.startswith(words)
     assert first.span == pytest.approx((30, 42), abs=2.5)
-    assert all(each.text.startswith("The filter judged") for each in others)
+    assert not others
 
 
 def test_a_receiver_with_every_other_fix_refused_is_not_called_unused(tmp_path):

@@ -20,31 +20,15 @@ _WIDTHS = (1, 1, 3, 3, 3, 4, 3, 3, 3, 3, 3, 6)
 ELLIPSE_99 = 9.21  # chi-square with two degrees of freedom
 
 
-class Trace:
+class Track:
     """NaN is unknown. `valid` has the columns attitude, heading, velocity, position, global and height; `protection` its three."""
 
-    def __init__(
-        self,
-        samples: Iterable[Item],
-        make_loop: Callable[[Callable[[State | Event], None]], FilterLoop],
-        period: float = 0.0,
-        watch: Callable[[FilterLoop, Health], None] | None = None,
-    ) -> None:
-        """For a long run, `period` thins the states, and `watch` takes each report in place of `health`."""
+    def __init__(self, period: float = 0.0) -> None:
         self._period, self._due = period, -inf
-        self.events: list[Event] = []
-        self.health: list[Health] = []  # one a second
         self._values = array("d")
-        self.loop = make_loop(self._take)
-        reporter, due = HealthReporter(self.loop), -inf
-        for sample in samples:
-            self.loop.push(sample)
-            if isinstance(sample, ImuSample) and sample.t >= due:
-                if watch:
-                    watch(self.loop, reporter.report(sample.t))
-                else:
-                    self.health.append(reporter.report(sample.t))
-                due = sample.t + 1
+
+    def close(self) -> None:
+        """All states have been added."""
         rows = np.frombuffer(self._values).reshape(-1, sum(_WIDTHS))
         (t, utc, self.place, self.position, self.velocity, self.attitude, self.rate, self.sigma_position,
          self.sigma_velocity, self.sigma_attitude, self.protection, valid) = np.split(rows, np.cumsum(_WIDTHS[:-1]), axis=1)  # fmt: skip
@@ -52,14 +36,7 @@ class Trace:
         self.utc: Array = utc[:, 0]
         self.valid = valid > 0
 
-    @classmethod
-    def of(cls, samples: Iterable[Sample], config: Config) -> "Trace":
-        return cls(samples, lambda publish: FilterLoop(config, publish))
-
-    def _take(self, message: State | Event) -> None:
-        if isinstance(message, Event):
-            self.events.append(message)
-            return
+    def add(self, message: State) -> None:
         if self._period and message.t < self._due:
             return
         self._due = message.t + self._period
@@ -72,19 +49,6 @@ class Trace:
             levels.horizontal or nan, levels.vertical or nan, levels.heading or nan,
             valid.attitude, valid.heading, valid.velocity, valid.position, valid.global_, valid.height,
         ))  # fmt: skip
-
-    @property
-    def resets(self) -> list[Event]:
-        return [event for event in self.events if event.kind == "reset"]
-
-    def modes(self) -> list[tuple[float, float, str]]:
-        """When each mode began and ended."""
-        changes = [
-            (float(self.t[0]), "initialising"),
-            *((event.t, event.mode) for event in self.events if event.kind == "mode"),
-        ]
-        ends = [t for t, _ in changes[1:]] + [float(self.t[-1])]
-        return [(start, end, mode) for (start, mode), end in zip(changes, ends, strict=True)]
 
     def between(self, start: float, end: float = inf) -> np.ndarray:
         return (start <= self.t) & (self.t < end)
@@ -115,6 +79,54 @@ class Trace:
         bridged = truth[after, 0] - truth[after - 1, 0] > 5 * np.median(np.diff(truth[:, 0]))
         errors[bridged | (self.t < truth[0, 0]) | (self.t > truth[-1, 0])] = nan
         return errors
+
+
+class Trace(Track):
+    def __init__(
+        self,
+        samples: Iterable[Item],
+        make_loop: Callable[[Callable[[State | Event], None]], FilterLoop],
+        period: float = 0.0,
+        watch: Callable[[FilterLoop, Health], None] | None = None,
+    ) -> None:
+        """For a long run, `period` thins the states, and `watch` takes each report in place of `health`."""
+        super().__init__(period)
+        self.events: list[Event] = []
+        self.health: list[Health] = []  # one a second
+        self.loop = make_loop(self._take)
+        reporter, due = HealthReporter(self.loop), -inf
+        for sample in samples:
+            self.loop.push(sample)
+            if isinstance(sample, ImuSample) and sample.t >= due:
+                if watch:
+                    watch(self.loop, reporter.report(sample.t))
+                else:
+                    self.health.append(reporter.report(sample.t))
+                due = sample.t + 1
+        self.close()
+
+    @classmethod
+    def of(cls, samples: Iterable[Sample], config: Config) -> "Trace":
+        return cls(samples, lambda publish: FilterLoop(config, publish))
+
+    def _take(self, message: State | Event) -> None:
+        if isinstance(message, Event):
+            self.events.append(message)
+        else:
+            self.add(message)
+
+    @property
+    def resets(self) -> list[Event]:
+        return [event for event in self.events if event.kind == "reset"]
+
+    def modes(self) -> list[tuple[float, float, str]]:
+        """When each mode began and ended."""
+        changes = [
+            (float(self.t[0]), "initialising"),
+            *((event.t, event.mode) for event in self.events if event.kind == "mode"),
+        ]
+        ends = [t for t, _ in changes[1:]] + [float(self.t[-1])]
+        return [(start, end, mode) for (start, mode), end in zip(changes, ends, strict=True)]
 
 
 def rms(values: Array) -> float:

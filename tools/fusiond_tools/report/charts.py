@@ -119,7 +119,29 @@ class Charts:
                 "text": [escape(f"{each.quantity}: {each.reason}") for each in resets], "mode": "markers",
                 "marker": {"color": REFERENCE, "symbol": "diamond", "size": 7},
             })  # fmt: skip
-        yield from _chart("Whom it believed", "", lines, rows=rows)
+        yield from _chart("Whom it believed at the time", "", lines, rows=rows)
+
+    def _autopilot(self) -> Iterator[Chart]:
+        events, end = self._run.listed("events", float, str, str), self._run.signals.end
+        spans, lines = [], []
+        for kind in ("arming", "mode"):
+            changes = [(t, escape(words)) for t, its, words in events if its == kind]
+            ends = [*(t for t, _ in changes[1:]), end]
+            spans += [
+                (words, t, until) for (t, words), until in zip(changes, ends, strict=False) if words != "disarmed"
+            ]
+        rows = list(dict.fromkeys(row for row, _, _ in spans))
+        for kind, colour in (("failsafe", ALARM), ("warning", RAW)):
+            if marks := [(t - self._zero, escape(words)) for t, its, words in events if its == kind]:
+                rows.append(f"{kind}s")
+                lines.append({
+                    "name": kind, "x": [t for t, _ in marks], "y": rows[-1:] * len(marks), "text": [each for _, each in marks],
+                    "mode": "markers", "marker": {"color": colour, "symbol": "diamond", "size": 8},
+                })  # fmt: skip
+        caption = "As its own log has them." + " Point at a mark for its words." * bool(lines)
+        yield from _chart(
+            "The autopilot's events", "", [self._bars("state", PALETTE[-1], spans), *lines], caption, rows=rows
+        )
 
     def _maps(self) -> Array:
         run, poses, laid = self._run, self._run.signals.poses, [np.empty((0, 3))]
@@ -272,5 +294,5 @@ class Charts:
             yield from _chart(title, unit, lines, log=log)
 
     def all(self) -> list[Chart]:
-        parts = (self._belief, self._altitude, self._speed, self._angles, self._track, self._protection, self._vibration, self._receiver, self._learned)  # fmt: skip
+        parts = (self._belief, self._autopilot, self._altitude, self._speed, self._angles, self._track, self._protection, self._vibration, self._receiver, self._learned)  # fmt: skip
         return [chart for part in parts for chart in part()]

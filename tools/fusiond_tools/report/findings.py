@@ -3,16 +3,19 @@
 import re
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
-from math import degrees
+from math import degrees, inf
 from typing import NamedTuple
 
 import numpy as np
 
 from fusiond.filter.earth import STANDARD_GRAVITY
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
+from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.rotation import norm
 from fusiond.loop import LONGEST_IMU_GAP_S
+from fusiond_tools import attitudes
 from fusiond_tools.dataset import Reference
+from fusiond_tools.report.hindsight import Hindsight
 from fusiond_tools.report.run import Run
 from fusiond_tools.report.signals import SHOCK_S
 from fusiond_tools.report.spells import Spell, Standing
@@ -37,6 +40,8 @@ NOTABLE_GYRO_BIAS = 0.02  # rad/s
 NOTABLE_VIBRATION = 3.0  # m/s^2
 NOTABLE_DROP_SHARE = 0.02
 NOTABLE_STEP_M = 2.0
+LOGGERS_GAP_S = 6  # a logger that thins the fixes to one a second misses a few in a row
+MEASURED = [each.value for each in FaultMode if each not in (FaultMode.VISION, FaultMode.SIDE_SLIP, FaultMode.BEARING)]
 LISTED = 3  # of one kind; the rest are counted
 
 
@@ -68,6 +73,7 @@ def _few(found: Iterable[Finding], more: str) -> list[Finding]:
 class Reading:
     def __init__(self, run: Run, reference: Reference | None) -> None:
         self._run, self._reference, self._config = run, reference, run.loop.config
+        self._judged = self._config.estimator == "robust"
 
     def _over(self, rank: Rank, start: float, end: float, text: str) -> Finding:
         """`{}` in the text's first words becomes the time."""
@@ -137,10 +143,67 @@ class Reading:
         if spell.standing is Standing.WAITING:
             waited = self._over(Rank.NOTE, spell.start, spell.end, f"{_named(name)} was not used {{}}: {reason}.")
             return waited if spell.seconds > NOTABLE_WAIT_S else None
-        what = {Standing.NO_FIX: "gave no fix {}.", Standing.SILENT: "sent nothing {}."}.get(spell.standing)
-        return self._over(
-            Rank.FAULT, spell.start, spell.end, f"{_named(name)} " + (what or f"was refused {{}}: {reason}.")
-        )
+        if spell.standing is Standing.REFUSED:
+            if reason.startswith(("disagrees", "was faulty")) and self._judged:
+                return None  # hindsight says whose fault that was
+            return self._over(Rank.FAULT, spell.start, spell.end, f"{_named(name)} was refused {{}}: {reason}.")
+        said = any(start < spell.end and spell.start < end for start, end in self._run.listed("no_fix", float, float))
+        if name == "gnss" and "no_fix" in self._run.facts and not said:
+            lacking = self._over(
+                Rank.FAULT,
+                spell.start,
+                spell.end,
+                "The log has no message from the receiver {}. Either it or the logger stopped.",
+            )
+            return lacking if spell.seconds > LOGGERS_GAP_S else None
+        what = "gave no fix" if spell.standing is Standing.NO_FIX else "sent nothing"
+        return self._over(Rank.FAULT, spell.start, spell.end, f"{_named(name)} {what} {{}}.")
+
+    def _receiver(self) -> Iterator[Finding]:
+        """Before its first fix, a receiver has no history."""
+        run, fixes = self._run, self._run.signals.fixes["t"]
+        if not (run.listed("no_fix", float, float) or run.receiver_frames):
+            return
+        if not len(fixes):
+            yield Finding(Rank.FAULT, 1e6, "GNSS never had a fix, though the receiver reported throughout.")
+        elif fixes[0] - run.signals.start > NOTABLE_WAIT_S:
+            yield self._over(Rank.NOTE, run.signals.start, fixes[0], "GNSS had no fix yet {}.")
+
+    def _hindsight(self) -> Iterator[Finding]:
+        run, sound = self._run, self._run.sound or self._run.last
+        assert sound
+        config, latency = self._config, sound.latencies.get("gnss", self._config.gnss.latency)
+        scale = sound.scales.get("wheel", [config.wheel.scale])[0]
+        judge = Hindsight(run.best, run.signals, config, latency, scale, run.reported("vibration"))
+        crashed_at = min((each.t for each in run.signals.shocks if config.platform != "handheld"), default=inf)
+        misses = [each for each in judge.misses() if each.start < crashed_at]
+        for name in dict.fromkeys(each.sensor for each in misses):
+            yield from _few((
+                self._over(Rank.FAULT, each.start, each.end, f"{_named(name)} was wrong {{}}: {each.words.format(each.size)}.")
+                for each in misses if each.sensor == name
+            ), f"{_named(name)} was wrong {{}} more times.")  # fmt: skip
+        if judge.motor_field:
+            yield Finding(
+                Rank.FAULT,
+                20,
+                f"The magnetometer's field shifts by {judge.motor_field:.2f} gauss with the motors. Move it away from the power leads.",
+            )
+        for fault, spans in run.left_out.items():
+            if (
+                fault not in MEASURED
+            ):  # the others have no readings to set against the track, so the smoother's verdict stands
+                slides = fault == FaultMode.SIDE_SLIP.value
+                what = (
+                    "The vehicle slid sideways {}."
+                    if slides
+                    else f"{fault[0].upper()}{fault[1:]} was wrong {{}}: it disagreed with the other sensors, and is left out."
+                )
+                found = (
+                    self._over(Rank.FAULT, start, end, what)
+                    for start, end in spans
+                    if end - start > NOTABLE_SPELL_S and start < crashed_at
+                )
+                yield from _few(found, "That happened {} more times.")
 
     def _sensors(self) -> Iterator[Finding]:
         run = self._run
@@ -167,14 +230,10 @@ class Reading:
                 continue
             yield self._at(Rank.FAULT, end - start, start, f"the IMU's samples stop for {end - start:.1f} s{again}.")
 
-    def _doubts(self) -> Iterator[Finding]:
-        """They name the witnesses, and tell of a sensor that is only partly set aside, such as a fix's height."""
-        for doubt, spans in self._run.doubts.items():
-            rank = Rank.FAULT if re.match("(?!rotor).*(disagrees|slides)", doubt) else Rank.NOTE
-            for start, end in spans:
-                if end - start >= (NOTABLE_SPELL_S if rank is Rank.FAULT else NOTABLE_WAIT_S):
-                    found = self._over(rank, start, end, f"The filter judged, {{}}, that {doubt}.")
-                    yield found._replace(weight=found.weight / 2)
+    def _events(self) -> Iterator[Finding]:
+        failsafes = [(t, words) for t, kind, words in self._run.listed("events", float, str, str) if kind == "failsafe"]
+        found = (self._at(Rank.FAULT, 10, t, f"the autopilot reported a {words}.") for t, words in failsafes)
+        yield from _few(found, "The autopilot reported {} more failsafes.")
 
     def _settings(self) -> Iterator[Finding]:
         run, config = self._run, self._config
@@ -226,21 +285,35 @@ class Reading:
             )
 
     def _comparison(self) -> Iterator[Finding]:
-        run, reference, parts = self._run, self._reference, []
+        run, reference = self._run, self._reference
         if not reference:
             return
-        distance = run.horizontal_error(reference.rows)[run.valid[:, 4]]
-        if np.isfinite(distance).any():
-            parts.append(f"the position by {rms(distance):.2f} m RMS and {np.nanmax(distance):.1f} m at most")
-        if np.isfinite(angle := rms(np.linalg.norm(run.attitude_error(reference.rows)[run.valid[:, 1]], axis=1))):
-            parts.append(f"the attitude by {degrees(angle):.1f} deg RMS")
+        distance = np.where(run.valid[:, 4], run.horizontal_error(reference.rows), np.nan)
+        w, x, y, z = attitudes.from_rotvec(run.attitude_error(reference.rows)).T
+        tilt = np.where(run.valid[:, 0], 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z)), np.nan)
+        heading = np.where(run.valid[:, 1], 2 * np.arctan2(abs(z), abs(w)), np.nan)
+        parts = [
+            f"{words.format(rms(values), np.nanmax(values))}{self._covering(np.isfinite(values))}."
+            for values, words in (
+                (distance, "The position differs by {:.2f} m RMS, and {:.1f} m at most"),
+                (np.degrees(tilt), "The tilt differs by {:.1f} deg RMS"),
+                (np.degrees(heading), "The heading differs by {:.1f} deg RMS"),
+            )
+            if np.isfinite(values).any()
+        ]
         if parts:
             caveat = "" if reference.true else " Either may be the one that is wrong."
             yield Finding(
                 Rank.NOTE,
                 1e5,
-                f"While valid, the estimate differs from {reference.name}: {', and '.join(parts)}.{caveat}",
+                f"How the estimate differs from {reference.name}, where both are valid: {' '.join(parts)}{caveat}",
             )
+
+    def _covering(self, compared: np.ndarray) -> str:
+        if compared.mean() > 0.95:
+            return ""
+        first = self._run.t[compared.argmax()] - self._run.signals.start
+        return f", over {compared.mean():.0%} of the run" + f" from {first:.0f} s on" * bool(first > NOTABLE_SPELL_S)
 
     def findings(self, losses: list[str]) -> list[Finding]:
         gaps = list(self._gaps())
@@ -249,7 +322,7 @@ class Reading:
             *_few(self._lapses(), "There were {} more times without a valid estimate."),
             *_few((each for each in gaps if each.rank is Rank.FAULT), "The IMU's samples have {} more gaps."),
             *_few((each for each in gaps if each.rank is Rank.NOTE), "The log has {} more pauses."),
-            *_few(self._doubts(), "The filter had {} more doubts."),
+            *(self._hindsight() if self._judged else ()), *self._receiver(), *self._events(),
             *self._never(), *self._sensors(), *self._settings(), *self._steps(), *self._comparison(),
             *(Finding(Rank.NOTE, 1e4, loss) for loss in losses),
         ]  # fmt: skip
@@ -261,7 +334,7 @@ def verdict(run: Run, findings: list[Finding]) -> tuple[Rank, str, str]:
     worst = findings[0].rank if findings else Rank.NOTE
     headline = {
         Rank.FAULT: "There were faults, and the filter kept going.",
-        Rank.SETTING: "The sensors were sound, and the set-up can be better.",
+        Rank.SETTING: "No sensor was seen to fail, and the set-up can be better.",
         Rank.NOTE: "Nothing went wrong.",
     }.get(worst) or findings[0].text
     attitude, heading, _, position, *_ = run.valid.mean(axis=0)

@@ -15,7 +15,6 @@ from fusiond.config import shareable
 from fusiond.errors import InputError
 from fusiond.files import write_whole
 from fusiond.messages import Health
-from fusiond.storage import folder
 from fusiond.storage.source import Source
 from fusiond_tools.dataset import Reference
 from fusiond_tools.report.charts import Chart, Charts
@@ -27,13 +26,13 @@ HERE = Path(__file__).parent
 MARGIN_S = 5.0  # around a finding, when the plots zoom to it
 
 
-def _sensor_table(last: Health, live: Health | None) -> str:
+def _sensor_table(run: Run, last: Health, live: Health | None) -> str:
     """The live run's last report, where there is one, also knows the devices and the bytes that were dropped."""
     rows = ["<tr><th>Sensor<th>Samples<th>Fused<th>Refused<th>Dropped<th>Device"]
     for name, sensor in last.sensors.items():
         seen = live.sensors.get(name, sensor) if live else sensor
         if sensor.received or seen.drops:
-            used = ("", "") if name == "imu" else (sensor.fused, sensor.refused)
+            used = ("", "") if name == "imu" else run.counts(name)
             cells = (name, sensor.received, *used, max(sensor.drops, seen.drops), seen.device or "")
             rows.append("<tr>" + "".join(f"<td>{escape(str(cell))}" for cell in cells))
     return "<table>" + "\n".join(rows) + "</table>"
@@ -51,25 +50,26 @@ def _figure(number: int, chart: Chart) -> str:
     return f'<h3>{escape(chart["title"])}</h3><p>{escape(chart["caption"])}</p><div id="chart{number}" style="height: {height}px"></div>'
 
 
-def _about(run: Run, kind: object) -> str:
+def _about(run: Run, kind: object, smooth: bool) -> str:
     config, utc = run.loop.config, run.utc[np.isfinite(run.utc)]
     began = datetime.datetime.fromtimestamp(utc[0] - run.t[-len(utc)] + run.t[0], datetime.UTC) if len(utc) else None
     parts = [
         f"{began:%Y-%m-%d %H:%M} UTC" if began else config.date or "date unknown",
         f"{run.signals.end - run.signals.start:.0f} s", config.platform, kind,
-        f"replayed by fusiond {__version__} with the {config.estimator} estimator",
+        f"{'smoothed' if smooth else 'replayed'} by fusiond {__version__} with the {config.estimator} estimator",
     ]  # fmt: skip
     return " · ".join(str(part) for part in parts if part)
 
 
-def write(source: Source, reference: Reference | None, title: str, out: Path) -> None:
+def write(source: Source, reference: Reference | None, title: str, out: Path, smooth: bool = False) -> None:
     with write_whole(out, source.files) as stream:
-        run = Run(source)
+        settings = shareable(source.config)
+        run = Run(source, smooth)
         if not run.last:
             raise InputError(f"{title} holds no IMU samples")
         if reference:
             reference.rows[:, 0] -= source.zero
-        facts = {} if source.recording else folder.read_facts(source.path)
+        facts = source.facts
         lost = facts["losses"] if isinstance(facts.get("losses"), list) else []
         findings = Reading(run, reference).findings([*map(str, lost), *source.losses])
         rank, headline, figures = verdict(run, findings)
@@ -82,14 +82,14 @@ def write(source: Source, reference: Reference | None, title: str, out: Path) ->
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"""<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; script-src {hashes}">""",
             f"<style>{(HERE / 'page.css').read_text()}</style><title>{escape(title)}</title></head><body>",
-            f"<h1>{escape(title)}</h1><p>{escape(_about(run, facts.get('kind')))}</p>",
+            f"<h1>{escape(title)}</h1><p>{escape(_about(run, facts.get('kind'), smooth))}</p>",
             f'<div class="verdict {rank.name.lower()}"><strong>{escape(headline)}</strong><p>{escape(figures)}</p></div>',
             f"<h2>Findings</h2><ol>{''.join(map(_item, findings))}</ol>" * bool(findings),
             '<h2 id="charts">Plots</h2><p>Drag across a time plot to zoom them all, and double-click to go back.</p>',
             *(_figure(number, chart) for number, chart in enumerate(charts)),
-            "<h2>Sensors</h2><p>Fast sensors are thinned before they are fused. Fused and refused count from the filter's last start.</p>",
-            _sensor_table(run.last, source.recording.last_health() if source.recording else None),
-            f"<h2>Configuration</h2><p>All else is at its default.</p><pre>{escape(as_yaml(changed(shareable(source.config))))}</pre>",
+            "<h2>Sensors</h2><p>Fast sensors are thinned before they are fused.</p>",
+            _sensor_table(run, run.last, source.recording.last_health() if source.recording else None),
+            f"<h2>Configuration</h2><p>All else is at its default.</p><pre>{escape(as_yaml(changed(settings)))}</pre>",
             f'<script type="application/json" id="data">{data}</script>',
             *(f"<script>{script}</script>" for script in scripts),
             "</body></html>",

@@ -1,13 +1,19 @@
-"""Replays a run once, and keeps what the report needs in memory that hardly grows with its length."""
+"""Replays a run and smooths it, and keeps what the report needs in memory that hardly grows with its length."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from copy import copy
 from math import hypot, inf, nan
+from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
+from fusiond import smoothing
+from fusiond.config import Output
 from fusiond.filter.kernel.state import Block
 from fusiond.filter.rotation import Array
+from fusiond.filter.status import Status
 from fusiond.loop import LONGEST_IMU_GAP_S, FilterLoop, Item
 from fusiond.messages import Event, Health, State
 from fusiond.storage.source import Source
@@ -15,29 +21,60 @@ from fusiond_tools import attitudes
 from fusiond_tools.report.envelope import Blocks, Envelope
 from fusiond_tools.report.signals import Signals
 from fusiond_tools.report.spells import History
-from fusiond_tools.trace import Trace
+from fusiond_tools.trace import Trace, Track
 
 PERIOD_S = 0.095  # of the states that are compared with a reference
 DRAWN = ("alt", "height", "speed", "horizontal", "vertical", "heading level")
 
 
+def _extend(spans: list[list[float]], t: float) -> None:
+    """By a time that comes about once a second."""
+    if not spans or t - spans[-1][1] > 2.5:
+        spans.append([t, t])
+    spans[-1][1] = t
+
+
 class Run(Trace):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, smooth: bool = False) -> None:
+        """With `smooth`, its own states are the smoothed ones too."""
+        source.config = replace(source.config, output=Output())  # the sensors are judged at the IMU
         self.signals = Signals(source.config)
         self.lines: defaultdict[str, Envelope] = defaultdict(Envelope)  # of every state
         self.reports: defaultdict[str, list[float]] = defaultdict(list)  # of every health: times and values, in turn
         self.histories: defaultdict[str, History] = defaultdict(History)
-        self.doubts: defaultdict[str, list[list[float]]] = defaultdict(list)  # when each was open
         self.last: Health | None = None
         self.sound: Health | None = None  # the last at which nothing was in doubt, before any crash
         self.latency_sigma = inf  # at that time
         self.advice: list[str] = []
         self.pauses: list[tuple[float, float]] = []  # when no sensor at all was logged
-        self._source, self._frames = source, 0
+        self._restarts, self._counted = 0, dict[str, Status]()
+        self._earlier: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(2, int))
+        self.facts = source.facts
+        self._source, self.receiver_frames = source, 0
         self._states = Blocks(len(DRAWN) + 5, self._take_states)
         super().__init__(self._tapped(source.items("replaying")), source.loop, PERIOD_S, self._watch)
-        self._states.flush()
         self.signals.finish()
+        self.best: Track = self  # the one that the sensors are judged by
+        self.left_out: defaultdict[str, list[list[float]]] = defaultdict(list)  # when the smoother assumed each fault
+        if self.last and (smooth or source.config.estimator == "robust"):
+            self._smooth(smooth)
+        self._states.flush()
+
+    def _smooth(self, draw: bool) -> None:
+        if draw:
+            self._states.flush()
+            self.lines.clear()
+            Track.__init__(self, PERIOD_S)
+        else:
+            self.best = Track(PERIOD_S)
+        smoothing.run(
+            self._source, lambda _, state: self._take(state) if draw else self.best.add(state), self._note_faults
+        )
+        self.best.close()
+
+    def _note_faults(self, t: float, excluded: tuple[str, ...]) -> None:
+        for fault in excluded:
+            _extend(self.left_out[fault], t)
 
     def _tapped(self, items: Iterable[Item]) -> Iterator[Item]:
         heard_at = inf
@@ -70,15 +107,15 @@ class Run(Trace):
     def _watch(self, loop: FilterLoop, health: Health) -> None:
         self.last, t = health, health.t
         frames = self._source.inputs.gnss.frames if self._source.recording else 0
-        talking, self._frames = frames > self._frames or not self._source.recording, frames
+        talking, self.receiver_frames = frames > self.receiver_frames or not self._source.recording, frames
         statuses, behind = loop.estimator.statuses(), health.latencies.get("horizon", 0.0)
         for name, history in self.histories.items():
             history.judge(t, behind, health.sensors[name], statuses.get(name), talking and name == "gnss")
-        for doubt in health.doubts:
-            spans = self.doubts[doubt]
-            if not spans or t - spans[-1][1] > 2.5:
-                spans.append([t, t])
-            spans[-1][1] = t
+        for name, status in statuses.items():
+            before = self._counted.get(name, Status())
+            self._earlier[name] += np.multiply((before.fused, before.refused), self._restarts != loop.restarts)
+            self._counted[name] = copy(status)
+        self._restarts = loop.restarts
         self._note_numbers(health)
         if health.valid.attitude and not (self.signals.shocks and self.sound):
             self.advice = [each.words for each in loop.estimator.advice()] or self.advice
@@ -102,6 +139,21 @@ class Run(Trace):
         for name, value in numbers.items():
             if value is not None:
                 self.reports[name] += health.t, value
+
+    def counts(self, name: str) -> list[int]:
+        """How many of a sensor's samples were fused and refused, over all starts of the filter."""
+        last = self._counted.get(name, Status())
+        counts: list[int] = np.add(self._earlier[name], (last.fused, last.refused)).tolist()
+        return counts
+
+    def listed(self, fact: str, *kinds: type) -> list[Any]:
+        """The well-formed entries of a list in dataset.yaml, each of which starts with a time. It is put on the run's clock."""
+        entries = self.facts.get(fact)
+        return [
+            [each - self._source.zero if kind is float else each for each, kind in zip(entry, kinds, strict=True)]
+            for entry in (entries if isinstance(entries, list) else ())
+            if isinstance(entry, list) and [float if type(each) is int else type(each) for each in entry] == list(kinds)
+        ]
 
     def reported(self, name: str) -> tuple[Array, Array]:
         t, values = np.reshape(self.reports[name], (-1, 2)).T

@@ -29,6 +29,11 @@ class Shock(NamedTuple):
     force: float  # m/s^2
 
 
+def _thinned(rows: "array[float]", t: float, value: float) -> None:
+    if not rows or t - rows[-2] > SLOW_PERIOD_S:
+        rows.extend((t, value))
+
+
 class Signals:
     def __init__(self, config: Config) -> None:
         self.lines: defaultdict[str, Envelope] = defaultdict(Envelope)
@@ -40,6 +45,7 @@ class Signals:
         self._baro = Blocks(2, lambda rows: self.lines["baro"].add(*rows.T))
         self._wheel = Blocks(2, lambda rows: self.lines["wheel"].add(*rows.T))
         self._fixes, self._fields, self._poses = array("d"), array("d"), array("d")
+        self._heights, self._speeds = array("d"), array("d")
         self._map: tuple[int | str, int] = 0, 0  # its name, and its number
         self._power, self._periods = np.zeros((BLOCK_ROWS // 2 + 1, 3)), array("d")
 
@@ -51,9 +57,11 @@ class Signals:
             self.start, self.end = min(self.start, t), max(self.end, t)
             self._imu.add(t, *item.accel)
         elif isinstance(item, BaroSample) and PRESSURE_RANGE[0] < item.pressure < PRESSURE_RANGE[1]:
-            self._baro.add(t, pressure_altitude(item.pressure))
+            self._baro.add(t, height := pressure_altitude(item.pressure))
+            _thinned(self._heights, t, height)
         elif isinstance(item, WheelSample):
             self._wheel.add(t, abs(item.speed / self._config.wheel.scale))
+            _thinned(self._speeds, t, item.speed)
         elif isinstance(item, GnssFix):
             self._fixes.extend(nan if (value := getattr(item, name)) is None else value for name in FIX_COLUMNS)
         elif isinstance(item, MagSample) and (not self._fields or t - self._fields[-4] > SLOW_PERIOD_S):
@@ -104,6 +112,14 @@ class Signals:
         rows, mag = np.frombuffer(self._fields).reshape(-1, 4), self._config.mag
         rows = rows[rows[:, 1:].any(axis=1)]
         return rows[:, 0], (rows[:, 1:] - mag.hard_iron) @ (self._mounting @ mag.soft_iron).T
+
+    @property
+    def heights(self) -> Array:
+        return np.frombuffer(self._heights).reshape(-1, 2).T
+
+    @property
+    def speeds(self) -> Array:
+        return np.frombuffer(self._speeds).reshape(-1, 2).T
 
     @property
     def poses(self) -> Array:
