@@ -22,6 +22,7 @@ class Ledger:
     def __init__(self) -> None:
         self.exclusions: dict[Fault, float] = {}  # whom it has excluded, and what that has cost so far
         self.paid = 0.0
+        self.resets = 0  # how often the estimate has been overruled
         self._credit_s = 0.0
 
     @property
@@ -46,6 +47,6 @@ class Ledger:
         """The estimate was wrong by this many sigmas, squared."""
         surprise = (ERROR_TAILS + 2) / 2 * log(1 + nis / ERROR_TAILS)
         price = min(max(surprise, SLIP_COST), UNALIGNED_COST * (1 + self._credit_s / LONGEST_CREDIT_S))
-        self.paid += price
+        self.paid, self.resets = self.paid + price, self.resets + 1
         if by_fixes:  # twice the price, so that a receiver which was right once is soon believed again
             self._credit_s = max(self._credit_s - 2 * price, 0.0)

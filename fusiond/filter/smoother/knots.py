@@ -38,6 +38,7 @@ class Setting(NamedTuple):
     gravity: float
     least_heading_sigma: float
     excluded: tuple[str, ...]  # the faults that it assumed
+    resets: int  # how often it had been reset to a sensor
 
 
 class _Link(NamedTuple):
@@ -81,6 +82,7 @@ class KnotFile:
         setting = Setting(
             state.t, core.phase, core.north, core.plane, core.placed, core.antenna, core.gravity,
             navigator.scene.least_heading_sigma, tuple(map(navigator.describe, navigator.exclusions)),
+            navigator.ledger.resets,
         )  # fmt: skip
         link = _Link(
             setting, state.motion, state.values[:size], navigator.knot[0], live.astype("u2"), (before - size).astype("u2"),

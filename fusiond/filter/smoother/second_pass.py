@@ -23,6 +23,7 @@ class SecondPass(Robust):
     def __init__(self, config: Config, calibration: dict[str, list[float]], seeds: list[Seed], file: KnotFile) -> None:
         super().__init__(config, calibration)
         self._seeds, self._file, self._knot_at = seeds, file, -inf
+        self._settled: set[float] = set()
         self._open_doubts: list[tuple[float, list[Rival]]] = []
 
     def _navigator(self, t: float, attitude: Quaternion) -> Navigator:
@@ -52,9 +53,16 @@ class SecondPass(Robust):
 
     def smoothed(self) -> list[Knot]:
         """The winner's chain, in order of time."""
-        return list(self._file.backwards(self.leader))[::-1] if self.cores else []
+        knots = list(self._file.backwards(self.leader))[::-1] if self.cores else []
+        # A sensor that came back by itself was at fault, which settles the doubt that its exclusion had raised.
+        came_back_with = None
+        for setting in (knot.setting for knot in reversed(knots)):
+            came_back_with = came_back_with if setting.excluded else setting.resets
+            if setting.excluded and came_back_with == setting.resets:
+                self._settled.add(setting.t)
+        return knots
 
     def rivals_at(self, t: float) -> list[Rival]:
-        doubts = self._open_doubts
+        doubts = [] if t in self._settled else self._open_doubts
         at = bisect(doubts, t + 1e-9, key=itemgetter(0))
         return next((rivals for then, rivals in doubts[max(at - 1, 0) : at] if t - then < KNOT_PERIOD_S), [])
