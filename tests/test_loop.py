@@ -47,7 +47,8 @@ def test_late_poses_are_fused_as_if_on_time():
         for sample in sorted(samples, key=lambda each: each.t + delay * isinstance(each, PoseSample)):
             loop.push(sample)
             if sample.t > 15:
-                track[loop.estimator.core.state.t] = loop.estimator.core.state.position
+                at_tick = loop.estimator.bank.leader.estimate
+                track[at_tick.t] = np.array(at_tick.motion[2])
         tracks.append(track)
         ends.append(states[-1])
         assert loop.intake.tallies["vslam"].drops.total() < 10
