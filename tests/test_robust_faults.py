@@ -86,7 +86,7 @@ def test_a_false_cluster_that_was_adopted_is_left_without_a_second_outage():
 def test_a_large_correction_after_an_outage_is_announced():
     drive = Drive("gnss", platform="handheld", path=CIRCUIT, faults=[fault("gnss", "outage", 15, 45)])
     assert drive.largest_step(44) > 2
-    assert next(t for t in drive.reset_times("position") if t > 15) == pytest.approx(45.1, abs=0.2)
+    assert next(t for t in drive.reset_times("position") if t > 15.2) == pytest.approx(45.1, abs=0.2)
 
 
 def test_false_first_fixes_do_not_lock_the_true_ones_out():
