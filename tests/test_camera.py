@@ -100,7 +100,8 @@ def test_poses_that_run_away_are_named_as_that_and_do_no_harm(metric):
         poses = dataset.tables["vslam"]
         poses[:, 1:4] += (poses[:, :1] - 50).clip(0) ** 2 * (0.5, 0, 0.3)
 
-    keys = {"platform": "handheld", "gnss": POOR_FIXES, "path": STROLL, "vslam": {"scale": 1}}
-    seeing, blind = Drive("gnss vslam", {"vslam": {"metric": metric}}, edit=run_away, **keys), Drive("gnss", **keys)
+    keys = {"platform": "handheld", "gnss": POOR_FIXES, "path": STROLL}
+    seeing = Drive("gnss vslam", {"vslam": {"metric": metric}}, edit=run_away, vslam={"scale": 1}, **keys)
+    blind = Drive("gnss", **keys)
     assert all("has run away" in health.sensors["vslam"].reason for health in seeing.health[75:])
     assert rms(seeing.error[seeing.between(50)]) < 1.25 * rms(blind.error[blind.between(50)])
