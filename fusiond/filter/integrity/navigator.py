@@ -232,7 +232,7 @@ class Navigator:
                 axes = {FaultMode.GNSS: slice(2), FaultMode.HEIGHT: slice(2, 3)}.get(fault.like)
                 vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
                 wild = fault.like is FaultMode.GNSS and self._owner(fault).runs_away(self.core)
-                self.exclusions[fault] += FAULT_UPKEEP * max(vague, RUNAWAY_UPKEEP if wild else 1.0) * dt
+                self.exclusions[fault] += FAULT_UPKEEP * max(vague, 1.0) * (RUNAWAY_UPKEEP if wild else 1.0) * dt
 
     # What it can be made to assume
 
