@@ -30,7 +30,7 @@ class Isolation:
             if suspicious:
                 leader.answered[name] = episode + FAULT_COST
                 for fault in (suspect, *leader.navigator.rivals_of(suspect)):
-                    if fault not in (suspect, FaultMode.ANTENNA) and self._contest.headings_differ():
+                    if fault not in (suspect, FaultMode.ANTENNA, FaultMode.IMU) and self._contest.headings_differ():
                         continue
                     self._exclude(fault, monitor.bias_test.onset, t)
             elif episode > 2 * FAULT_COST and suspect.like not in OF_FIXES:
