@@ -9,9 +9,10 @@ import yaml
 
 from drives import scenario, streets
 from fusiond import cli
+from fusiond.filter.earth import TangentPlane
 from fusiond_tools import attitudes
 from fusiond_tools.cli import main
-from fusiond_tools.dataset import metres_between
+from fusiond_tools.dataset import displaced, metres_between
 from fusiond_tools.sim import sensors
 from fusiond_tools.sim.facts import facts_of_scenario
 
@@ -110,3 +111,10 @@ def test_compare_lays_a_tum_track_in_other_axes_onto_ours(drive, tmp_path, capsy
     np.savetxt(tmp_path / "later.tum", np.loadtxt(tmp_path / "truth.tum") + np.eye(8)[0] * 1000)
     assert fusionctl("compare", tmp_path / "truth.tum", tmp_path / "later.tum") == 2
     assert "give --offset" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("lat", [0.0, -35.0, 64.0])
+def test_a_displacement_is_in_metres_at_every_latitude(lat):
+    start, step = np.array([[lat, 179.999, 100.0]]), np.array([[1000.0, 800.0, -30.0]])
+    plane = TangentPlane.at((0.0, 0.0, 0.0), *start[0])
+    assert plane.to_position(*displaced(start, step)[0]) == pytest.approx(step[0], abs=0.05)

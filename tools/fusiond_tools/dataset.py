@@ -66,9 +66,12 @@ def metres_between(places: Array, reference: Array) -> Array:
 
 
 def displaced(places: Array, north_east_down: Array) -> Array:
-    north, east = metres_per_degree(0.0, 0.0)
-    moved: Array = places + north_east_down / (north, east, -1.0)
-    moved[:, 1] = (places[:, 1] + (moved[:, 1] - places[:, 1]) / np.cos(np.radians(places[:, 0])) + 180) % 360 - 180
+    middle = float(np.nanmedian(places[:, 0]))
+    north, east = metres_per_degree(middle, 0.0)
+    step = north_east_down / (north, east, -1.0) + np.zeros_like(places)
+    step[:, 1] *= np.cos(np.radians(middle)) / np.cos(np.radians(places[:, 0]))
+    moved: Array = places + step
+    moved[:, 1] = (moved[:, 1] + 180) % 360 - 180
     return moved
 
 
