@@ -307,3 +307,12 @@ def test_the_headings_level_covers_every_heading_that_the_search_keeps_alive():
             apart = max(abs(each.estimate.minus(bank.leader.estimate)[8]) for each in bank.level())
             assert apart < states[-1].protection.heading
     assert loop.valid.heading
+
+
+def test_a_shift_of_the_accelerometer_by_vibration_does_not_pass_for_a_fall():
+    def shake(dataset):
+        imu, rng = dataset.tables["imu"], np.random.default_rng(1)
+        imu[:, 4:7] += (imu[:, :1] - 30).clip(0, 1) * (3 * rng.normal(size=(len(imu), 3)) + (0, 0, 2))
+
+    drive = Drive("gnss baro mag", platform="uav", path=FLIGHT[:6], edit=shake, imu={"vibration": 1.0})
+    assert abs(drive.velocity[drive.between(30), 2]).max() < 2

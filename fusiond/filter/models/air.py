@@ -3,6 +3,7 @@
 A vehicle that flies fast with no such drag has wings, and does not slip sideways through the air instead.
 """
 
+from functools import cache
 from math import inf, sqrt
 from typing import ClassVar
 
@@ -12,12 +13,13 @@ from fusiond.config import Config
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.core import View
-from fusiond.filter.kernel.state import LINEAR_TURN, Block, Prior, State
+from fusiond.filter.kernel.phase import North
+from fusiond.filter.kernel.state import LINEAR_TURN, Block, Key, Layout, Prior, State
 from fusiond.filter.kernel.steps import Inflate, Redefine, Spread, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import ACCEL, Shake
 from fusiond.filter.models.model import Model, Scene
-from fusiond.filter.rotation import Vector, norm, skew
+from fusiond.filter.rotation import IDENTITY, Array, Vector, norm, skew
 
 BLUFF_SPEED = 20.0  # m/s: at which a multirotor's body, whose drag is quadratic, has as much as its rotors
 TYPICAL_DRAG = 0.18  # 1/s, give or take as much
@@ -26,6 +28,7 @@ ALIASED_S = 30.0  # times the vibration's spectral density: what shakes faster t
 SIDESLIP_SIGMA = 9.0  # m/s at 10 Hz: about 1 m/s that lasts for seconds
 RUNNING_MOTORS = 0.1  # (m/s^2)^2 of vibration
 RECTIFIED = 0.3  # s^2/m per root second, of a change in the vibration's square: 3 m/s^2 of it can shift a part by 2
+NOTICED_S = 1.0  # such a change is clear about this late, and the shift has been in the velocity since
 SHEAR = 0.17  # m/s per root metre of climb: each height has its own wind
 WINGED_SPEED = 8.0  # m/s forward: more than a tailwind explains
 LEAST_ROTOR_DRAG = 0.03  # 1/s: a third of the sleekest multirotor's
@@ -68,6 +71,15 @@ def no_sideslip(state: State, variance: float) -> Observation:
     )
 
 
+@cache
+def _without_heading(layout: Layout) -> Array:
+    """In steady flight any heading fits, with a wind to match. So until motion has shown it, drag may not turn it."""
+    kept = np.ones(layout.size)
+    kept[layout.slices[Block.ATTITUDE].stop - 1] = 0.0
+    kept[layout.slices[Block.HARD_IRON].start : layout.slices[Block.MAG_GAIN].start] = 0.0
+    return np.diag(kept)
+
+
 class Air(Model):
     PLATFORMS = ("uav",)
     PRIORS: ClassVar = {
@@ -94,7 +106,12 @@ class Air(Model):
         shaking = sqrt(shake.variance[ACCEL].mean())
         change = max(abs(shaking - self._shaking) - min(shaking, self._shaking) / 2, 0.0)
         self._shaking += (shaking - self._shaking) * dt / 2
-        yield Inflate(Block.ACCEL_BIAS, (0.0, 0.0, (RECTIFIED * change * max(shaking, self._shaking)) ** 2 * dt))
+        if change:
+            along: dict[Key, Array] = {
+                Block.ACCEL_BIAS: IDENTITY[2],
+                Block.VELOCITY: -NOTICED_S * state.body_to_ned[:, 2],
+            }
+            yield Spread(core.layout.matrix(1, along), (RECTIFIED * change * max(shaking, self._shaking)) ** 2 * dt)
         if not core.navigating or not core.heading_known or core.sigma(Block.ATTITUDE) > LINEAR_TURN:
             return
         self._flying = not shake.still and (self._flying or norm(state.motion[1][:2]) > FLYING_SPEED)
@@ -121,4 +138,5 @@ class Air(Model):
         noise = max(self._rotors.noise)
         variance = noise * (SIGMA**2 + ALIASED_S * shake.period * shake.variance[ACCEL][:2])
         # A model that fits loosely is a wrong one, whose errors last: it is believed far less than its noise says.
-        yield Update(self._rotors, air_drag(core.state, variance), alike=noise**2)
+        allowed = None if core.north is North.ALIGNED else _without_heading(core.layout)
+        yield Update(self._rotors, air_drag(core.state, variance), only=allowed, alike=noise**2)
