@@ -127,3 +127,9 @@ def test_calibrate_goes_by_the_sound_part_of_a_run_that_ends_in_a_crash(tmp_path
     found, _ = calibrated(tmp_path / "drive", capsys)
     assert found.gnss.latency == pytest.approx(0.3, abs=0.05)
     assert found.wheel.scale == pytest.approx(1.06, abs=0.02)
+
+
+def test_no_wheel_scale_is_advised_where_none_fits():
+    path = [{"seconds": 3}, *({"seconds": 16, "speed": speed, "turn_rate": 0.05} for speed in (8, 3, 11))]
+    drive = Drive("gnss wheel", path=path, faults=[fault("wheel", "value", 0, size=20)])
+    assert not any("wheel.scale" in health.advice for health in drive.health[40:])

@@ -94,7 +94,10 @@ class Installation:
             found and not self._slipping and "wheel" in navigator.monitors and navigator.monitors["wheel"].status.fused
         ):
             return None
-        learned = navigator.model(Wheel).gain.value * (1 + navigator.core.state.scalar(Block.WHEEL_SCALE))
+        gain = navigator.model(Wheel).gain
+        if gain.changes > 1 or (gain.changes and navigator.monitors["wheel"].excluded):
+            return None
+        learned = gain.value * (1 + navigator.core.state.scalar(Block.WHEEL_SCALE))
         return self._config.wheel.scale * found[1] * learned
 
     def advice(self, navigator: Navigator) -> Iterator[Advice]:

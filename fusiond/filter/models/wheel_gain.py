@@ -9,6 +9,7 @@ STEADY_SHARE = 0.15  # of the speed: what the factor may leave unexplained
 class WheelGain:
     def __init__(self) -> None:
         self.value = 1.0
+        self.changes = 0  # more than one, and no factor fits
         self._held_s = 0.0
         self._sums = (0.0, 0.0, 0.0, 0.0)  # of time, and of the speeds' three products
 
@@ -26,5 +27,5 @@ class WheelGain:
         self._sums = (0.0, 0.0, 0.0, 0.0)
         if sqrt(max(1 - both * both / (ours * theirs), 0.0)) > STEADY_SHARE:
             return False
-        self.value, self._held_s = both / ours, 0.0
+        self.value, self._held_s, self.changes = both / ours, 0.0, self.changes + 1
         return True
