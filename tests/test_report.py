@@ -67,6 +67,23 @@ def test_a_fault_has_exactly_its_own_finding_at_its_time(lie, words, tmp_path):
     assert not others
 
 
+def test_a_height_that_drifts_with_no_barometer_to_judge_is_blamed_on_neither(tmp_path):
+    drift = fault("gnss", "drift", 25, size=[0, 0, 1.5])
+    texts = [each.text for each in read(written(tmp_path / "run", aids="gnss wheel", faults=[drift]))[1]]
+    assert any("Either may be wrong" in each for each in texts)
+    assert not any("GNSS was wrong" in each for each in texts)
+
+
+def test_a_field_that_shifts_with_the_motors_is_named(tmp_path):
+    def motors(dataset):
+        imu, mag = dataset.tables["imu"], dataset.tables["mag"]
+        imu[:, 4:7] += np.where(imu[:, :1] > 3, 3.0, 0.6) * np.random.default_rng(1).normal(size=(len(imu), 3))
+        mag[mag[:, 0] > 3, 3] += 0.07
+
+    run = written(tmp_path / "run", aids="gnss mag baro", edit=motors, platform="uav", path=FLIGHT)
+    assert any("0.07 gauss with the motors" in each.text for each in read(run)[1])
+
+
 def test_a_receiver_with_every_other_fix_refused_is_not_called_unused(tmp_path):
     def stutter(dataset):
         fixes = dataset.tables["gnss"]

@@ -182,6 +182,12 @@ class Reading:
                 self._over(Rank.FAULT, each.start, each.end, f"{_named(name)} was wrong {{}}: {each.words.format(each.size)}.")
                 for each in misses if each.sensor == name
             ), f"{_named(name)} was wrong {{}} more times.")  # fmt: skip
+        if judge.heights_apart:
+            yield Finding(
+                Rank.FAULT,
+                judge.heights_apart,
+                f"The receiver's height and the estimate's drift apart by up to {judge.heights_apart:.0f} m. Either may be wrong; a barometer would tell.",
+            )
         if judge.motor_field:
             yield Finding(
                 Rank.FAULT,

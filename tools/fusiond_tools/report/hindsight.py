@@ -22,7 +22,7 @@ LEAST_WHEEL_SPEED, LEAST_WHEEL_SHARE = 0.3, 0.1
 LEAST_BARO_M, BARO_SHARE = 5.0, 0.1  # and of the climb: a day is not the standard atmosphere
 LEAST_FIELD, LEAST_MOTOR_FIELD = 0.08, 0.05  # gauss
 UNSTATED_SIGMA_M = 2.0
-RUNNING_VIBRATION = 0.5  # m/s^2 RMS: an aircraft's motors turn
+RUNNING_VIBRATION, RUNNING_SHARE = 0.5, 0.4  # m/s^2 RMS, and of its median: an aircraft's motors are under load
 FEWEST_READINGS = 4
 
 
@@ -71,6 +71,7 @@ class Hindsight:
         self._best, self._signals, self._config = best, signals, config
         self._latency, self._wheel_scale, self._vibration = latency, wheel_scale, vibration
         self.motor_field = 0.0  # gauss
+        self.heights_apart = 0.0  # m between the receiver's and the track's, with nothing to say which is right
 
     def _at(self, t: Array, values: Array, flag: int, attitude: bool = False) -> Array:
         """NaN where that flag of the track is not valid."""
@@ -101,8 +102,14 @@ class Hindsight:
         yield from level
         down[~np.isfinite(self._at(t, best.place, 5)[:, 0])] = np.nan
         speed = np.hypot(*(np.column_stack((fixes["vn"], fixes["ve"])) - self._at(t, best.velocity, 2)[:, :2]).T)
+        heights = list(_spans("gnss", "its height was up to {:.0f} m off", t, down, 2 * bound))
+        if not len(self._signals.heights[0]):  # then only a step shows which of the receiver and the IMU is wrong
+            stepped = t[1:][abs(np.diff(down)) > bound[1:]]
+            shown = [each for each in heights if (abs(stepped[:, None] - (each.start, each.end)) < JOINED_S).any()]
+            self.heights_apart = max((each.size for each in heights if each not in shown), default=0.0)
+            heights = shown
         for miss in (
-            *_spans("gnss", "its height was up to {:.0f} m off", t, down, 2 * bound),
+            *heights,
             *_spans("gnss", "its velocity was up to {:.1f} m/s off", t, speed, LEAST_FIX_SPEED + self._turning(t)),
         ):
             if not any(each.start < miss.end and miss.start < each.end for each in level):
@@ -143,7 +150,10 @@ class Hindsight:
         if len(t) < 10 * FEWEST_READINGS:
             return
         seen = attitudes.rotate(attitudes.inverse(attitude), np.median(attitudes.rotate(attitude, read), axis=0))
-        running = (np.interp(t, *self._vibration) > RUNNING_VIBRATION) & (self._config.platform == "uav")
+        shaking = np.interp(t, *self._vibration)
+        running = (shaking > max(RUNNING_VIBRATION, RUNNING_SHARE * np.median(shaking))) & (
+            self._config.platform == "uav"
+        )
         design = np.column_stack((seen, np.ones(len(t)), running))
         fitted = _robust_fit(design, read - seen, np.array((0.1, 0.1, 0.1, 1e-6, 1e-3)), LEAST_FIELD)
         if min(running.sum(), (~running).sum()) >= FEWEST_READINGS:
