@@ -32,7 +32,7 @@ with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "fusiond_
     from fusiond_drivers.gnss.decoder import GnssDecoder
     from fusiond_drivers.samples import ImuSample, Sample
     from fusiond_drivers.sentence import checksum
-    from fusiond_drivers.streams import StreamDecoder
+    from fusiond_drivers.streams import KINDS, StreamDecoder
     from fusiond_drivers.vectornav.decoder import VectorNavDecoder
     from fusiond_tools.importing import dataflash, formats, ulog  # noqa: F401  (so that they are instrumented)
     from fusiond_tools.orbslam import checks, trajectory
@@ -40,6 +40,7 @@ with atheris.instrument_imports(include=["fusiond", "fusiond_drivers", "fusiond_
 
 SECONDS = int(os.environ.get("FUZZ_SECONDS", 600))
 LONGEST_INPUT = 8000  # bytes: room for a recording's settings and its first chunk
+EVERY_KIND = config.parse({"sources": {kind[0] + kind[-1]: {"kind": kind} for kind in KINDS}})
 STORED = Path(__file__).parents[1] / "tests" / "stored"
 STORED_BYTES = (STORED / "recording-1.mcap").read_bytes()
 STORED_HEAD = STORED_BYTES[: STORED_BYTES.index(b"\4\0\0\0zstd") - 37]  # up to its first chunk
@@ -82,6 +83,21 @@ def gnss(data: bytes, _: Path) -> None:
 def messages(data: bytes, _: Path) -> None:
     for decoder in (StreamDecoder("pose"), StreamDecoder("wheel")):
         screen([sample for k, line in enumerate(data.split(b"\n")) for sample in decoder.feed(line, k)])
+
+
+def sources(data: bytes, _: Path) -> None:
+    """Each named kind, and the IMU and fixes over ZeroMQ. What is accepted must also pass through a running filter."""
+    loop = FilterLoop(EVERY_KIND, lambda _: None)
+    decoders = [
+        StreamDecoder("imu"),
+        StreamDecoder("fix"),
+        *(StreamDecoder(*each) for each in EVERY_KIND.kinds().items()),
+    ]
+    for k, line in enumerate([b""] * 3 + data.split(b"\n")[:12] + [b""] * 2):
+        loop.push(ImuSample(0.09 * k, (0.0, 0.0, 0.0), (0.0, 0.0, -9.8)))
+        for decoder in decoders:
+            for sample in decoder.feed(line, 0.09 * k):
+                loop.push(sample)
 
 
 def table(data: bytes, folder: Path) -> None:
@@ -182,6 +198,12 @@ PARSERS: dict[str, tuple[Callable[[bytes, Path], None], list[bytes]]] = {
         ubx.NAV_PVT + b"\x03" * 92,
     ]),
     "messages": (messages, [b'pose {"t":1,"sent":1.1,"tracking":true,"map":2,"position":[1,2,3],"attitude":[1,0,0,0]}\nwheel {"t":1,"speed":2}']),
+    "sources": (sources, [
+        b'pn {"t":1,"north":1,"east":2,"down":0,"sigma":0.1}\nre {"t":1,"north":5,"east":0,"down":-2,"range":4,"sigma":0.1}\n'
+        b'vy {"t":1,"vx":1,"vy":0,"sigma":0.1}\nad {"t":1,"speed":12}\npe {"t":1,"position":[1,2,3],"attitude":[1,0,0,0]}\n'
+        b'fix {"t":1,"lat":47,"lon":8,"alt":400,"velocity":[1,0,null],"sigma_h":1,"quality":4,"utc":1780000000}\n'
+        b'imu {"t":1,"gyro":[0,0,0],"accel":[0,0,-9.8],"mag":[0.2,0,0.4],"pressure":96000}',
+    ]),
     "table": (table, [b"t,gx,gy,gz,ax,ay,az,lat,lon,sats\n0,0,0,0,0,0,-9.8,47,8,9\n0.01,1,0,0,0,0,-9.8,47,8,\n"]),
     "recording": (recording, [STORED_BYTES[:LONGEST_INPUT], first_chunk()[:LONGEST_INPUT]]),
     "corrections": (corrections, [b"ICY 200 OK\r\n\xd3\0\0\x47\xea\x4b", b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3;x\r\n\xd3\0\0\r\n"]),
