@@ -73,7 +73,7 @@ def no_sideslip(state: State, variance: float) -> Observation:
 
 @cache
 def _without_heading(layout: Layout) -> Array:
-    """In steady flight any heading fits, with a wind to match. So until motion has shown it, drag may not turn it."""
+    """In steady flight any heading fits, with a wind to match. So drag may not turn the one that a compass gave."""
     kept = np.ones(layout.size)
     kept[layout.slices[Block.ATTITUDE].stop - 1] = 0.0
     kept[layout.slices[Block.HARD_IRON].start : layout.slices[Block.MAG_GAIN].start] = 0.0
@@ -138,5 +138,5 @@ class Air(Model):
         noise = max(self._rotors.noise)
         variance = noise * (SIGMA**2 + ALIASED_S * shake.period * shake.variance[ACCEL][:2])
         # A model that fits loosely is a wrong one, whose errors last: it is believed far less than its noise says.
-        allowed = None if core.north is North.ALIGNED else _without_heading(core.layout)
+        allowed = _without_heading(core.layout) if core.north is North.COMPASS else None
         yield Update(self._rotors, air_drag(core.state, variance), only=allowed, alike=noise**2)
