@@ -11,6 +11,7 @@ import pytest
 from drives import STREETS, scenario
 from fusiond import config
 from fusiond.cli import main
+from fusiond.replay import COLUMNS
 from fusiond.storage.units import GyroUnit
 from fusiond_tools.sim import sensors
 
@@ -101,7 +102,9 @@ def test_unix_times_give_the_same_result(clean, tables, tmp_path):
         scale_columns(path, 0, offset=1.78e9)
     assert replay(tables, tmp_path / "out.csv") == 0
     ours, theirs = (np.genfromtxt(folder / "out.csv", delimiter=",", skip_header=1) for folder in (tmp_path, clean))
-    np.testing.assert_array_equal(ours[:, 1:], theirs[:, 1:])
+    times = [COLUMNS.split(",").index(name) for name in ("t", "utc")]
+    np.testing.assert_array_equal(np.delete(ours, times, axis=1), np.delete(theirs, times, axis=1))
+    np.testing.assert_allclose(ours[:, times[1]], ours[:, 0], rtol=0, atol=1e-6)
     np.testing.assert_allclose(ours[:, 0] - 1.78e9, theirs[:, 0], atol=1e-6)
 
 
