@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest test-system test-arm test-slam test-peers bench faults recovery fuzz soak memory
+.PHONY: demo test test-long test-oldest test-system test-arm test-slam test-peers bench faults recovery fuzz soak memory
 
 demo: $(VENV)/.tools
 	mkdir -p out
@@ -13,6 +13,10 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# Needs the reference recordings.
+test-long: $(VENV)/.test
+	$(BIN)/pytest -m long --numprocesses 2
 
 # The daemon, on exactly the least versions that pyproject.toml allows.
 test-oldest:

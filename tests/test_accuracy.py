@@ -57,6 +57,7 @@ def test_the_default_meets_its_target(case, reference):
     ("estimator", "case", "limit"),
     [("mjls", "car/clean", 12), ("hdff", "uav/magnetometer_faults", 6), ("ekf26", "car/long_outage", 30)],
 )
+@pytest.mark.long
 def test_a_published_estimator_works_on_real_data(estimator, case, limit, reference):
     assert score(reference, case, "--estimator", estimator, "--seeds", "1")[0] < limit
 
@@ -88,6 +89,7 @@ def test_a_real_crash_is_invalid_at_once_and_nothing_valid_strays_from_the_fixes
     assert np.nanmax(trace.horizontal_error(dataset.tables["gnss"])[trace.valid[:, 4]]) < 8
 
 
+@pytest.mark.long
 def test_a_highway_drive_through_the_serial_ports_is_followed_from_a_moving_start(reference):
     with Bench(reference / "recordings" / "comma2k19") as bench, attach(bench) as r:
         r.until(20)
@@ -104,15 +106,18 @@ def calibrated(reference, name, sensor, capsys):
     return yaml.safe_load(capsys.readouterr().out)[sensor]
 
 
+@pytest.mark.long
 def test_calibrate_finds_a_fixed_wings_hard_iron(reference, capsys):
     found = calibrated(reference, "umn_thor_fixedwing", "mag", capsys)["hard_iron"]
     assert np.linalg.norm(np.subtract(found, (0.390, -0.162, 0.395))) < 0.03
 
 
+@pytest.mark.long
 def test_calibrate_finds_a_slow_receivers_latency(reference, capsys):
     assert calibrated(reference, "neu_vn100_2024a", "gnss", capsys)["latency"] == pytest.approx(0.7, abs=0.15)
 
 
+@pytest.mark.long
 def test_calibrate_finds_a_cars_camera_rotation(reference, capsys):
     true = yaml.safe_load((reference / "recordings" / "kitti_09" / "dataset.yaml").read_text())["camera_to_body"]
     assert (
@@ -120,6 +125,7 @@ def test_calibrate_finds_a_cars_camera_rotation(reference, capsys):
     )
 
 
+@pytest.mark.long
 def test_calibrate_finds_the_turn_of_a_real_cars_imu(reference, tmp_path, capsys):
     turn = from_euler(np.pi, 0.0, np.pi / 2)
     dataset = Dataset.read(reference / "recordings" / "rtklib_drive")
