@@ -4,6 +4,7 @@ import json
 import re
 import time
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -187,6 +188,8 @@ def test_the_service_fuses_a_real_drive_with_no_restart(guest, reference):
     lines = guest.run("kill $(cat /tmp/watcher); awk 'NR % 10 == 0' /tmp/states")
     states = [messages.decode(b"state " + line.encode()) for line in lines.splitlines()[:-1]]
     valid = [state for state in states if state.valid.global_ and state.utc]
+    modes = [(mode, len(list(run))) for mode, run in groupby(state.mode for state in states)]
+    assert valid, f"{modes}; {last}"
     truth = drive.truth()
     # The guest's clock is its own, but the simulated receiver's is noon at the drive's start.
     places = [
@@ -197,7 +200,7 @@ def test_the_service_fuses_a_real_drive_with_no_restart(guest, reference):
     print(
         f"{len(valid)} of {len(states)} sampled states valid; median error {np.median(error):.1f} m; {last['sensors']['gnss']}"
     )
-    assert len(valid) > 0.8 * len(states) > 80
+    assert len(valid) > 0.8 * len(states) > 80, modes
     assert np.median(error) < 5
     assert unit(guest, "NRestarts") == "0"
     journal = guest.run(f"journalctl _PID={unit(guest, 'MainPID')}")
