@@ -80,7 +80,22 @@ async def _in_thread(work: Callable[[], serial.Serial]) -> serial.Serial:
     return await asyncio.wrap_future(result)
 
 
-class Line(asyncio.Protocol):
+class Sender:
+    """The writing end of a port or a socket."""
+
+    _transport: asyncio.WriteTransport
+
+    @property
+    def has_room(self) -> bool:
+        return not self._transport.is_closing() and self._transport.get_write_buffer_size() < UNSENT_BYTES
+
+    def send(self, data: bytes) -> None:
+        """All of it or nothing, and never inside another's bytes."""
+        if self.has_room:
+            self._transport.write(data)
+
+
+class Line(Sender, asyncio.Protocol):
     """An open port."""
 
     def __init__(self, on_data: Callable[[bytes], None]) -> None:
@@ -118,15 +133,6 @@ class Line(asyncio.Protocol):
         if self.baud not in (0, baud):
             with suppress(ValueError):  # the adapter cannot do it, so the search moves on
                 self._transport.serial.baudrate = baud
-
-    @property
-    def has_room(self) -> bool:
-        return not self._transport.is_closing() and self._transport.get_write_buffer_size() < UNSENT_BYTES
-
-    def send(self, data: bytes) -> None:
-        """All of it or nothing, and never inside another's bytes."""
-        if self.has_room:
-            self._transport.write(data)
 
 
 async def until(condition: Callable[[], object], timeout: float) -> bool:

@@ -11,7 +11,7 @@ import structlog
 from fusiond_drivers.gnss.address import Address
 from fusiond_drivers.gnss.decoder import GnssDecoder
 from fusiond_drivers.gnss.outbox import Outbox
-from fusiond_drivers.serial_link import FIRST_RETRY_S, LONGEST_RETRY_S, UNSENT_BYTES, why_not_open
+from fusiond_drivers.serial_link import FIRST_RETRY_S, LONGEST_RETRY_S, Sender, why_not_open
 
 log = structlog.get_logger()
 
@@ -20,21 +20,13 @@ READ_BYTES = 4096  # a flood is read in pieces of about a millisecond's work,
 FASTEST_BYTES_S = 100_000  # and no faster than the fastest serial line
 
 
-class _Stream:
+class _Stream(Sender):
     """What an outbox needs of a line."""
 
     baud = 115200  # of the port behind it, as a guess
 
     def __init__(self, writer: asyncio.StreamWriter) -> None:
         self._transport = writer.transport
-
-    @property
-    def has_room(self) -> bool:
-        return not self._transport.is_closing() and self._transport.get_write_buffer_size() < UNSENT_BYTES
-
-    def send(self, data: bytes) -> None:
-        if self.has_room:
-            self._transport.write(data)
 
 
 class NetworkSession:
