@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from enum import IntEnum, auto
+from functools import cache
 from math import inf
 from typing import NamedTuple
 from weakref import WeakValueDictionary
@@ -153,6 +154,15 @@ _layouts: WeakValueDictionary[int, Layout] = WeakValueDictionary()
 
 def _layout(identity: int) -> Layout:
     return _layouts[identity]
+
+
+@cache
+def holding(layout: Layout, *keys: Key) -> Array:
+    """The projection for an update that may correct every state but these."""
+    kept = np.ones(layout.size)
+    for key in keys:
+        kept[layout.slices[key]] = 0.0
+    return np.diag(kept)
 
 
 class State:

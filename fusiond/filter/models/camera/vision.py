@@ -5,7 +5,6 @@ that anchor moves up to the camera, and all three gain noise by the distance tra
 accumulate while the map's drift does, and a jump or a new map needs only a new anchor.
 """
 
-from functools import cache
 from math import dist, exp, hypot, inf, log
 from typing import ClassVar
 
@@ -22,7 +21,7 @@ from fusiond.filter.integrity.fault_modes import Fault, FaultMode, SourceFault
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
 from fusiond.filter.kernel.core import SAME_STEP_S, View
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import LINEAR_TURN, Block, Key, Layout, Prior, State
+from fusiond.filter.kernel.state import LINEAR_TURN, Block, Prior, State, holding
 from fusiond.filter.kernel.steps import Announce, Fuse, Inflate, Redefine, Reset, Spread, Steps, TurnAlong, TurnMap
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
@@ -39,7 +38,7 @@ from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
 from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
 from fusiond.filter.models.model import THINNED_S, Model, Odometry, Scene
 from fusiond.filter.platforms import TUNINGS
-from fusiond.filter.rotation import IDENTITY, ZERO, Array, cross, inverse, multiply, norm, rotate, skew, triple
+from fusiond.filter.rotation import IDENTITY, ZERO, cross, inverse, multiply, norm, rotate, skew, triple
 from fusiond.filter.status import RECENT_S
 from fusiond_drivers.samples import PoseSample, Triple
 
@@ -64,14 +63,6 @@ STEADY_S = 0.7  # over a stride and a half: what is quicker is too small against
 MAP_JUMP = 0.1  # rad from one pose to the next, beyond the gyro's turn: more than its bias or a delay explains
 ALIGNED_SHARE = 0.28  # of a track fit's gain: with a smaller sigma, a filter can be linearised about it
 RUN_AWAY = "has run away: its poses travel much further than the vehicle does"
-
-
-@cache
-def _without_scale(layout: Layout, scale: Key) -> Array:
-    """A metric odometry has already had all that an IMU can say of its scale. Only fixes or a wheel know better."""
-    kept = np.ones(layout.size)
-    kept[layout.slices[scale]] = 0.0
-    return np.diag(kept)
 
 
 class Vision(Model):
@@ -327,7 +318,8 @@ class Vision(Model):
     def _fuse_position(self, scene: Scene, pose: PoseSample, last: PoseSample) -> Steps:
         core, state = scene.core, scene.core.state
         inertial = state.t - scene.speed_at > RECENT_S  # the speed that it is set against
-        only = _without_scale(core.layout, self.keys.log_scale) if inertial and self._metric else None
+        # A metric odometry has already had all that an IMU can say of its scale. Only fixes or a wheel know better.
+        only = holding(core.layout, self.keys.log_scale) if inertial and self._metric else None
         yield Update(self.position, self._observe_position(state, pose), only=only)
         if not self.position.accepted:
             self._refusals += 1

@@ -1,15 +1,12 @@
 """How well a sample's time is known, and how a latency that is far from its first guess is found quickly all the same."""
 
-from functools import cache
 from math import copysign, sqrt
-
-import numpy as np
 
 from fusiond.config import LONGEST_LATENCY_S
 from fusiond.filter.integrity.bias_test import WINDOWS_S
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block, Key, Layout
+from fusiond.filter.kernel.state import Block, Key, Layout, holding
 from fusiond.filter.kernel.steps import Inflate, Reset, Steps
 from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import GnssFix
@@ -19,11 +16,8 @@ SMOOTHING_JITTER_S = 0.05  # a receiver smooths its velocity and its heading by 
 SURPRISE_SIGMAS = 3.0  # and the rest of the way is taken to be as many times what it has just moved
 
 
-@cache
 def without_latency(layout: Layout) -> Array:
-    kept = np.ones(layout.size)
-    kept[layout.slices[Block.GNSS_LATENCY]] = kept[layout.slices[Block.GNSS_VELOCITY_LAG]] = 0.0
-    return np.diag(kept)
+    return holding(layout, Block.GNSS_LATENCY, Block.GNSS_VELOCITY_LAG)
 
 
 def shows_latency(core: View, fix: GnssFix) -> bool:
