@@ -114,22 +114,15 @@ class _Writer:
         self._next = next(rows, None)
         self._resets, self._t = 0, inf
 
-    def _until(self, t: float) -> list[_Row]:
-        rows = []
+    def _until(self, t: float) -> Iterator[_Row]:
         while (row := self._next) and (row.reading.t <= t or row.mode == "no_imu"):
-            rows.append(row)
             self._next = next(self._rows, None)
-        return rows
+            yield row
 
     def blanks(self, until: float) -> None:
-        while (row := self._next) and (row.reading.t <= until or row.mode == "no_imu"):
-            self._take(
-                row.stored_t,
-                self._output.blank(
-                    row.reading.t, row.utc, "no_imu" if row.mode == "no_imu" else "initialising", self._resets
-                ),
-            )
-            self._next = next(self._rows, None)
+        for row in self._until(until):
+            mode = "no_imu" if row.mode == "no_imu" else "initialising"
+            self._take(row.stored_t, self._output.blank(row.reading.t, row.utc, mode, self._resets))
 
     def _certainty(self, knot: Knot, second_pass: SecondPass) -> Certainty:
         setting = knot.setting
@@ -164,10 +157,10 @@ class _Writer:
         """One filter's life, up to `end`."""
         self.blanks(knots[0].setting.t - LEAD_S)
         self._resets += self._t < inf
-        sure, rows = self._certainty(knots[0], second_pass), self._until(knots[0].setting.t)
+        sure, rows = self._certainty(knots[0], second_pass), list(self._until(knots[0].setting.t))
         self._write(knots[0], sure, rows, list(onwards(knots[0], _sound(rows)[::-1]))[::-1])
         for first, second in pairwise(knots):
-            before, sure, rows = sure, self._certainty(second, second_pass), self._until(second.setting.t)
+            before, sure, rows = sure, self._certainty(second, second_pass), list(self._until(second.setting.t))
             readings = _sound(rows)
             if rows and second.setting.t > first.setting.t:
                 after = (
@@ -178,7 +171,7 @@ class _Writer:
                 moved, bend = between(first, second, readings, after)
                 self._resets += bend > LARGEST_BEND_M
                 self._write(first, _worse(before, sure, bend * (bend > LARGEST_BEND_M)), rows, moved)
-        rows = self._until(end)  # a filter that diverged has no knot at its end
+        rows = list(self._until(end))  # a filter that diverged has no knot at its end
         self._write(knots[-1], sure._replace(valid=Valid()), rows, list(onwards(knots[-1], _sound(rows))))
 
 
