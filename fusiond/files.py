@@ -7,6 +7,7 @@ import os
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -47,7 +48,7 @@ def read_bytes(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
 def read_lines(path: Path) -> Iterator[str]:
     """A byte of some legacy code page becomes U+FFFD."""
     with read_bytes(path) as raw, io.TextIOWrapper(raw, encoding_of(raw.peek(4)[:4]), errors="replace") as text:
-        for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
+        for number, line in enumerate(iter(partial(text.readline, LONGEST_LINE), ""), 1):
             if len(line) == LONGEST_LINE:
                 raise InputError(f"{path}, line {number}: it is over {LONGEST_LINE:,} characters long")
             yield line
@@ -81,15 +82,15 @@ def write_whole(path: Path, inputs: Iterable[Path] = ()) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = path.resolve()
-        partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+        unfinished = target.with_name(f".{target.name}.{os.getpid()}.partial")
         try:
-            with partial.open("wb") as stream:
+            with unfinished.open("wb") as stream:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
-            partial.replace(target)
+            unfinished.replace(target)
         finally:
-            partial.unlink(missing_ok=True)
+            unfinished.unlink(missing_ok=True)
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -11,7 +11,9 @@ import pytest
 from drives import STREETS, scenario
 from fusiond import config
 from fusiond.cli import main
+from fusiond.errors import InputError
 from fusiond.replay import COLUMNS
+from fusiond.storage.tables import BLOCK_LINES, Table
 from fusiond.storage.units import GyroUnit
 from fusiond_tools.sim import sensors
 
@@ -250,3 +252,15 @@ def test_a_real_gyro_passes_in_radians_and_not_in_degrees(name, reference):
         verdicts.append(unit.verdict([]))
     assert verdicts[0] is None
     assert verdicts[1] is not None
+
+
+def test_a_comment_in_a_long_table_changes_no_row_and_no_line_number(tmp_path):
+    rows = [f"{k / 10},47.{k},-8e-{k % 9},{k if k % 3 else ''},," for k in range(3 * BLOCK_LINES)]
+    plain, noted = tmp_path / "plain.csv", tmp_path / "noted.csv"
+    plain.write_text("\n".join(["t,lat,lon,alt,vn,ve", *rows, ""]))
+    noted.write_text("\n".join(["t,lat,lon,alt,vn,ve", *(f"{row}\n# a note" for row in rows), ""]))
+    assert [list(row) for row in Table(plain, "gnss")] == list(Table(noted, "gnss"))
+    assert len(list(Table(plain, "gnss"))) == len(rows)
+    plain.write_text(plain.read_text().replace("\n120.0,", "\n20.0,"))
+    with pytest.raises(InputError, match="line 1202: t steps back"):
+        list(Table(plain, "gnss"))

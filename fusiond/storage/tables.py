@@ -2,13 +2,17 @@
 
 import csv
 import re
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
+from itertools import chain, islice
 from math import isfinite
 from operator import itemgetter
 from pathlib import Path
+from types import GenericAlias
 from typing import Any
+
+import msgspec
 
 from fusiond.errors import InputError
 from fusiond.files import read_lines
@@ -32,6 +36,8 @@ from fusiond_drivers.samples import (
 Row = Sequence[Any]  # floats; None in an optional column that is empty
 
 BACKWARD_STEP_S = 1.0  # a smaller step back is a logger's jitter, and only costs that sample
+BLOCK_LINES = 500  # a comment or an odd cell slows only its own block
+RECENT_LINES = 20  # with which the last is compared
 UNKNOWN = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 
 SAMPLE_OF_ROW: dict[str, Callable[[Row], Sample]] = {  # on equal times, the IMU goes last and so sees the others
@@ -78,22 +84,41 @@ def sample_maker(name: str, form: str) -> Callable[[Row], Sample]:
     return SAMPLE_OF_ROW.get(form) or partial(SOURCE_OF_ROW[form], name)
 
 
-def _to_the_last_whole(lines: Iterator[str], head: Header) -> Iterator[str]:
+def _to_the_last_whole(block: list[str], before: list[str], head: Header) -> list[str]:
     """A cut leaves no line end, but so do some editors. A last cell that is shorter than any of late shows a cut."""
-    recent: deque[str] = deque(maxlen=20)
-    for line in lines:
-        if not line.endswith("\n") and line.strip():
-            *others, last = (
-                (each.count(head.delimiter), len(each.rpartition(head.delimiter)[2].strip()))
-                for each in (*recent, line)
-            )
-            timed = head.names[-1] == "t"  # a whole second is short, and a time that is cut is out of order
-            if others and not timed and last[0] == min(others)[0] and last < min(others):
-                head.remarks.append("warning: the file is cut inside its last number, so that row is left out")
-                return
-            head.remarks.append("its last line has no end, so the file may be cut there")
-        recent.append(line)
-        yield line
+    if block[-1].endswith("\n") or not block[-1].strip():
+        return block
+    *others, last = (
+        (each.count(head.delimiter), len(each.rpartition(head.delimiter)[2].strip()))
+        for each in (before + block)[-RECENT_LINES - 1 :]
+    )
+    timed = head.names[-1] == "t"  # a whole second is short, and a time that is cut is out of order
+    if others and not timed and last[0] == min(others)[0] and last < min(others):
+        head.remarks.append("warning: the file is cut inside its last number, so that row is left out")
+        return block[:-1]
+    head.remarks.append("its last line has no end, so the file may be cut there")
+    return block
+
+
+@cache
+def _decoder(needed: tuple[bool, ...]) -> Callable[[str], list[Row]]:
+    row = GenericAlias(tuple, tuple(float if each else float | None for each in needed))
+    return msgspec.json.Decoder(GenericAlias(list, row)).decode
+
+
+def _plain_rows(block: list[str], head: Header, places: list[int | None], required: int) -> list[Row] | None:
+    """Lines of plain numbers and empty cells are JSON but for their brackets, and that is read ten times as fast."""
+    text = "".join(block).removesuffix("\n")
+    if head.delimiter != "," and "," in text:  # decimal commas
+        return None
+    text = text.replace(head.delimiter, ",").replace("\n", ",],[") + ",]]"  # each row gains an empty cell
+    text = f"[[{text}".replace(",,", ",null,").replace(",,", ",null,").replace("[,", "[null,").replace(",]", ",null]")
+    try:
+        rows = _decoder(tuple(place in places[:required] for place in range(len(head.names) + 1)))(text)
+    except msgspec.DecodeError:
+        return None
+    pick = itemgetter(*(-1 if place is None else place for place in places))
+    return list(map(pick, rows)) if len(rows) == len(block) else None
 
 
 class Table:
@@ -112,46 +137,48 @@ class Table:
         """Where its samples begin, for a message."""
         return f"{self.path}, line {self.first_line} on"
 
+    def _numbered_rows(self, lines: Iterator[str], head: Header, skipped: Counter[str]) -> Iterator[tuple[int, Row]]:
+        """In the file's own units."""
+        places = [head.names.index(column) if column in head.names else None for column in self._wanted]
+        number, before, started = head.line, list[str](), False
+        while block := list(islice(lines, BLOCK_LINES)):
+            before = block = _to_the_last_whole(block, before, head)
+            if rows := _plain_rows(block, head, places, len(self._required)):
+                yield from enumerate(rows, number + 1)
+                number, started = number + len(block), True
+                continue
+            reader = csv.reader(chain(block, lines), delimiter=head.delimiter, skipinitialspace=True)
+            try:
+                while reader.line_num < len(block):  # a quoted cell can run on beyond it
+                    cells = next(reader)
+                    if started or not head.take_units(cells):
+                        at = number + reader.line_num
+                        if row := self._untidy_row(at, cells, head, places, skipped):
+                            started = True
+                            yield at, row
+            except csv.Error as error:
+                raise InputError(f"{self.path}, line {number + reader.line_num}: {error}") from error
+            number += reader.line_num
+
     def __iter__(self) -> Iterator[Row]:
         lines = read_lines(self.path)
         head = header.read(self.path, lines, self._required)
-        places = [head.names.index(column) if column in head.names else None for column in self._wanted]
-        pick = itemgetter(*places) if None not in places else None
-        reader = csv.reader(_to_the_last_whole(lines, head), delimiter=head.delimiter, skipinitialspace=True)
-        last_t = float("-inf")
-        factors: list[tuple[int, float]] | None = None
+        last_t, converts = float("-inf"), False
+        factors: list[float] | None = None
         skipped: Counter[str] = Counter()
-        try:
-            for cells in reader:
-                if factors is None and head.take_units(cells):
-                    continue
-                try:
-                    row: list[Any] | None = (
-                        list(map(float, pick(cells))) if pick and len(cells) == len(head.names) else None
-                    )
-                except ValueError:
-                    row = None
-                if row is None or not isfinite(sum(row)):
-                    row = self._untidy_row(head.line + reader.line_num, cells, head, places, skipped)
-                    if row is None:
-                        continue
-                if factors is None:
-                    self.stated_units = dict(zip(head.names, head.units, strict=True))
-                    self.first_line = head.line + reader.line_num
-                    factors = [
-                        (at, k) for at, name in enumerate(self._wanted) if (k := head.factor(self.path, name)) != 1
-                    ]
-                for at, factor in factors:
-                    row[at] = row[at] and row[at] * factor
-                if row[0] < last_t - BACKWARD_STEP_S:
-                    raise InputError(
-                        f"{self.path}, line {head.line + reader.line_num}: t steps back from {last_t:g} to {row[0]:g}; "
-                        "sort the rows by t"
-                    )
-                last_t = row[0]
-                yield row
-        except csv.Error as error:
-            raise InputError(f"{self.path}, line {head.line + reader.line_num}: {error}") from error
+        for number, row in self._numbered_rows(lines, head, skipped):
+            if factors is None:
+                self.stated_units, self.first_line = dict(zip(head.names, head.units, strict=True)), number
+                factors = [head.factor(self.path, name) for name in self._wanted]
+                converts = set(factors) != {1}
+            if converts:
+                row = [value and value * factor for value, factor in zip(row, factors, strict=True)]
+            if row[0] < last_t - BACKWARD_STEP_S:
+                raise InputError(
+                    f"{self.path}, line {number}: t steps back from {last_t:g} to {row[0]:g}; sort the rows by t"
+                )
+            last_t = row[0]
+            yield row
         self.remarks = head.remarks + [
             f"{count} row{'s' * (count > 1)} left out: {why}" for why, count in skipped.items()
         ]
@@ -179,7 +206,7 @@ class Table:
         for index, place in enumerate(places):
             cell = cells[place] if place is not None and place < len(cells) else ""
             try:
-                if head.delimiter == "," and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell):
+                if "," in cell and head.delimiter == "," and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell):
                     raise ValueError  # a thousand times this, or a decimal comma?
                 value = None if cell.lower() in UNKNOWN else float(cell.replace(",", ".").replace("\u2212", "-"))
             except ValueError:
