@@ -50,7 +50,7 @@ def rotate(q: Quaternion, vector: Triple) -> Triple:
 
 
 def from_rotvec(vector: Vector) -> Quaternion:
-    x, y, z = triple(vector)
+    x, y, z = vector.tolist() if isinstance(vector, np.ndarray) else vector
     angle = hypot(x, y, z)
     k = sin(angle / 2) / angle if angle else 0.5
     return cos(angle / 2), k * x, k * y, k * z
@@ -133,7 +133,7 @@ def level(specific_force: Vector) -> Quaternion:
 
 def skew(vector: Vector) -> Array:
     """`skew(a) @ b` is the cross product of `a` and `b`."""
-    x, y, z = triple(vector)
+    x, y, z = vector.tolist() if isinstance(vector, np.ndarray) else vector
     return np.array((0.0, -z, y, z, 0.0, -x, -y, x, 0.0)).reshape(3, 3)
 
 

@@ -25,17 +25,16 @@ class Chain:
     def update(self, log_odds: float) -> float:
         """Takes the log of the faulty likelihood over the healthy one, and returns the new fault probability."""
         healthy, faulty = (exp(-min(log_odds, 200.0)), 1.0) if log_odds > 0 else (1.0, exp(max(log_odds, -200.0)))
-        before = 1 - self.fault_probability, self.fault_probability
-        transitions = self.transitions
-        by_origin = [to_healthy * healthy + to_faulty * faulty for to_healthy, to_faulty in transitions]
-        evidence = before[0] * by_origin[0] + before[1] * by_origin[1]
-        self.fault_probability = (before[0] * transitions[0][1] + before[1] * transitions[1][1]) * faulty / evidence
-        for row, probability, expected in zip(self.counts, before, by_origin, strict=True):
-            # The quasi-Bayesian update of Jilkov and Li (2004).
-            to_healthy = row[0] * (1 + probability * (healthy - expected) / evidence)
-            to_faulty = row[1] * (1 + probability * (faulty - expected) / evidence)
-            total = to_healthy + to_faulty
+        (good, bad), faulty_before = self.counts, self.fault_probability
+        failing, staying = good[1] / (good[0] + good[1]), bad[1] / (bad[0] + bad[1])
+        predicted = failing + faulty_before * (staying - failing)
+        evidence = healthy + predicted * (faulty - healthy)
+        self.fault_probability = predicted * faulty / evidence
+        contrast = (faulty - healthy) / evidence
+        for row, probability, share in ((good, 1 - faulty_before, failing), (bad, faulty_before, staying)):
+            # The quasi-Bayesian update of Jilkov and Li (2004), for two modes.
+            to_faulty = share * (1 + probability * (1 - share) * contrast)
             forget = min(1.0, self._memory / (row[0] + row[1] + 1))
-            row[0] = max((row[0] + to_healthy / total) * forget, LEAST_COUNT)
-            row[1] = max((row[1] + to_faulty / total) * forget, LEAST_COUNT)
+            row[0] = max((row[0] + 1 - to_faulty) * forget, LEAST_COUNT)
+            row[1] = max((row[1] + to_faulty) * forget, LEAST_COUNT)
         return self.fault_probability

@@ -309,4 +309,4 @@ class Navigator:
             others["the way of travel"] = crooked  # at a crawl, a wrong heading passes for a crooked mounting
         for name, turn in others.items():
             if turn:
-                yield name, Rival((*[0.0] * 8, turn), Estimate.of(core).sigmas, CLEAR)
+                yield name, Rival((*[0.0] * 8, turn), core.sigmas(), CLEAR)

@@ -11,7 +11,7 @@ from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.kernel.core import Core, View
 from fusiond.filter.kernel.phase import North, Phase
-from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, VELOCITY, Block
+from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, VELOCITY
 from fusiond.filter.kernel.strapdown import Motion
 from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
 from fusiond.filter.rotation import ZERO, Array
@@ -40,9 +40,8 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, core: View, least_heading_sigma: float = 0.0) -> "Estimate":
-        variances = core.variances(Block.POSITION) + core.variances(Block.VELOCITY) + core.variances(Block.ATTITUDE)
-        variances[-1] = max(variances[-1], least_heading_sigma**2)
-        return cls(core.state.t, core.state.motion, [sqrt(max(variance, 0.0)) for variance in variances])
+        *sigmas, heading = core.sigmas()
+        return cls(core.state.t, core.state.motion, [*sigmas, max(heading, least_heading_sigma)])
 
     def minus(self, other: "Estimate") -> list[float]:
         (q, v, p), (r, w, s) = self.motion, other.motion

@@ -1,9 +1,9 @@
 """What a solution from fewer sensors says of the main filter: how likely it is to be astray, and if so, by how much."""
 
-from math import hypot, log
+from math import hypot, log, sqrt
 from typing import NamedTuple
 
-from fusiond.filter.integrity.protection import Estimate, Rival
+from fusiond.filter.integrity.protection import Rival
 from fusiond.filter.kernel.core import View
 
 ANY_M = 100.0  # the sigma of a fault's size, where nothing bounds it
@@ -16,14 +16,14 @@ class Axis(NamedTuple):
     size: float = 0.0  # the sigma of a fault's effect, before any evidence
 
     def weighed(self, floor: float) -> tuple[float, float, float]:
-        """The logarithm of the Bayes factor for a fault, and the mean and sigma of its effect. All is Gaussian."""
-        healthy = self.sigma**2 + floor**2 + 1e-12
-        share = self.size**2 / (self.size**2 + healthy)
-        return (
-            (share * self.apart**2 / healthy + log(1 - share + 1e-12)) / 2,
-            share * self.apart,
-            share**0.5 * self.sigma,
-        )
+        """The logarithm of the Bayes factor for a fault, and the mean and sigma of its effect. All is Gaussian.
+
+        `floor` is the main filter's own sigma. Half of that variance is taken as not shared.
+        """
+        apart, sigma, size = self
+        healthy = sigma * sigma + floor * floor / 2 + 1e-12
+        share = size * size / (size * size + healthy)
+        return (share * apart * apart / healthy + log(1 - share + 1e-12)) / 2, share * apart, sqrt(share) * sigma
 
 
 NOWHERE = Axis()
@@ -37,13 +37,10 @@ def sub_solution(
     heading: Axis = NOWHERE,
     way: complex = 1 + 0j,
 ) -> Rival:
-    """`way` is the direction of `along`, north + i east. Half of the main filter's own variance is taken as not shared."""
-    north, east, low, *others, yaw = Estimate.of(core).sigmas
+    """`way` is the direction of `along`, north + i east."""
+    north, east, low, *others, yaw = core.sigmas()
     ours = max(north, east), max(north, east), low, yaw
-    evidence, apart, gained = zip(
-        *(axis.weighed(sigma / 2**0.5) for axis, sigma in zip((along, across, down, heading), ours, strict=True)),
-        strict=True,
-    )
+    evidence, apart, gained = zip(*map(Axis.weighed, (along, across, down, heading), ours), strict=True)
     level, flat = complex(*apart[:2]) * way, hypot(ours[0], max(gained[:2]))
     return Rival(
         (level.real, level.imag, apart[2], *[0.0] * 5, apart[3]),

@@ -1,7 +1,7 @@
 """The error-state Kalman filter that every estimator is built on."""
 
 from collections.abc import Iterable
-from math import exp, hypot
+from math import exp, hypot, sqrt
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -64,6 +64,7 @@ class View(Protocol):
     def innovation(self, *observations: Observation, rows: slice = ...) -> Innovation: ...
     def variances(self, block: Key) -> list[float]: ...
     def sigma(self, block: Key, axes: slice = ...) -> float: ...
+    def sigmas(self) -> list[float]: ...
 
 
 class Core:
@@ -155,7 +156,8 @@ class Core:
             state.values[where] *= kept
             self._model = None
         propagation.add_imu_noise(covariance, body_to_ned, self.gyro_psd, self.accel_psd, dt)
-        self.covariance = (covariance + covariance.T) * 0.5
+        self.covariance = covariance + covariance.T
+        self.covariance *= 0.5
         self.covariance.ravel()[:: layout.size + 1] += self.walk_variance * dt
         if self.plane:
             self._follow_globe(self.plane, dt)
@@ -219,14 +221,13 @@ class Core:
         """
         covariance, slices, yaw = self.covariance, self.layout.slices, ATTITUDE.stop - 1
         for block in self.turning_along:
-            where = slices[block]
-            swing = np.array(
-                cross(error[where], self.state.body_to_ned[2])
-                if block is Block.LEVER_ARM
-                else cross((0.0, 0.0, 1.0), error[where] - error[POSITION])
-            )
-            covariance[where] += swing[:, None] * covariance[yaw]
-            covariance[:, where] += covariance[:, yaw, None] * swing
+            where, (north, east, _) = slices[block], error[POSITION].tolist()
+            x, y, z = error[where].tolist()
+            swing = cross((x, y, z), self.state.body_to_ned[2]) if block is Block.LEVER_ARM else (east - y, x - north)
+            for row, share in enumerate(swing, where.start):
+                covariance[row] += share * covariance[yaw]
+                covariance[row, row] += share * covariance.item(row, yaw)
+                covariance[:, row] = covariance[row]
 
     def fuse(self, *observations: Observation) -> Innovation:
         innovation = self.innovation(*observations)
@@ -251,4 +252,8 @@ class Core:
 
     def sigma(self, block: Key, axes: slice = slice(None)) -> float:
         """The largest standard deviation among a block's axes."""
-        return float(max(0.0, *self.variances(block)[axes]) ** 0.5)
+        return sqrt(max(0.0, *self.variances(block)[axes]))
+
+    def sigmas(self) -> list[float]:
+        """Of position, velocity and attitude."""
+        return [sqrt(abs(variance)) for variance in self.covariance.diagonal()[NAVIGATION].tolist()]

@@ -9,7 +9,7 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import Update
-from fusiond.filter.integrity.protection import Estimate, Rival
+from fusiond.filter.integrity.protection import Rival
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import MOST_BEACONS, Block, Key, Own, Prior, State
@@ -198,7 +198,7 @@ class Ranges(SiteSource):
             cost = norm(misses) ** 2 / (2 * BEACON_SIGMA**2) + MIRROR_COST
             yield (
                 f"the mirror image in {self.name}",
-                Rival((*step.tolist(), *[0.0] * 6), Estimate.of(core).sigmas, cost),
+                Rival((*step.tolist(), *[0.0] * 6), core.sigmas(), cost),
             )
 
     def statuses(self, t: float) -> dict[str, Status]:
