@@ -16,7 +16,7 @@ from pymavlink import DFReader
 from fusiond.filter.rotation import NO_ROTATION, Array
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import displaced, metres_between
-from fusiond_tools.importing.log import Choices, Log, gga_quality, liveliness
+from fusiond_tools.importing.log import Choices, Log, compass_worth, gga_quality, liveliness
 
 MAGIC = b"\xa3\x95"
 MEND = "Set the IMU bit of LOG_BITMASK (128), and for a better rate the fast IMU bit (262144)."
@@ -149,6 +149,8 @@ class _Contents:
         rows = self.rows(name, instance)
         halves = [rows[:, 1:4], rows[:, 4:]] if name == "IMU" else [rows[:, 1:]]
         share = np.mean(rows[:, 1] >= 3) if name == "GPS" else min(liveliness(*each.T) for each in halves)
+        if name == "MAG":
+            share = compass_worth(*rows[:, 1:].T / 1000)
         return float(share * np.median(np.diff(rows[:, 0])) * len(rows))
 
     def instances(self, name: str) -> list[str]:

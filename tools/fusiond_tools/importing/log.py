@@ -12,6 +12,7 @@ import yaml
 
 from fusiond.errors import InputError
 from fusiond.files import write_whole
+from fusiond.filter.models.magnetometer import EARTH_FIELD_RANGE
 from fusiond.filter.rotation import Array, Vector
 from fusiond.loop import EARLIEST_UTC
 from fusiond.storage.folder import FACTS
@@ -199,6 +200,13 @@ def liveliness(*columns: np.ndarray) -> float:
     """The share of its rows in which a sensor changes. A dead one's is nothing, whatever its rate."""
     changes = np.any([np.diff(np.nan_to_num(each)) != 0 for each in columns], axis=0)
     return min(10 * float(changes.mean()), 1.0) if len(changes) else 0.0
+
+
+def compass_worth(*gauss: np.ndarray) -> float:
+    """One that reads a field which the Earth has nowhere is badly placed or badly calibrated."""
+    strength = np.linalg.norm(gauss, axis=0)
+    earthly = (EARTH_FIELD_RANGE[0] < strength) & (strength < EARTH_FIELD_RANGE[1])
+    return liveliness(*gauss) * (1 + 9 * float(earthly.sum()) / max(len(earthly), 1)) / 10
 
 
 def _in_order(t: Array) -> np.ndarray:

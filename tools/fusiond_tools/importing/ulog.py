@@ -11,7 +11,7 @@ from pyulog import ULog
 from fusiond.errors import InputError
 from fusiond.filter.earth import pressure_at
 from fusiond.filter.rotation import NO_ROTATION, Array
-from fusiond_tools.importing.log import Choices, Log, gga_quality, liveliness
+from fusiond_tools.importing.log import Choices, Log, compass_worth, gga_quality
 
 Topic = dict[str, np.ndarray]
 
@@ -148,7 +148,7 @@ def read(path: Path, choices: Choices) -> Log:
             _fixes(log, topic)
     with log.optional("mag"):
         if topic := instance(
-            "mag", "vehicle_magnetometer", worth=lambda each: liveliness(*_axes(each, "magnetometer_ga"))
+            "mag", "vehicle_magnetometer", worth=lambda each: compass_worth(*_axes(each, "magnetometer_ga"))
         ):
             log.tables["mag"] = [_seconds(topic), *_axes(topic, "magnetometer_ga")]
     with log.optional("baro"):
