@@ -7,18 +7,13 @@ from math import cos, hypot, pi
 import numpy as np
 
 from fusiond.filter.alignment.course import Course
-from fusiond.filter.alignment.heading import Offer
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.integrity.ledger import SLIP_COST, UNALIGNED_COST
-from fusiond.filter.integrity.navigator import Navigator
+from fusiond.filter.integrity.navigator import WIDEST_TURN, Navigator
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block
-from fusiond.filter.kernel.steps import Reset
-from fusiond.filter.models.gravity import START_VELOCITY_SIGMA
 from fusiond.filter.models.nonholonomic import MOUNTING_SIGMA
 from fusiond.filter.rotation import IDENTITY, Array, cross, norm, wrap
 
-HEADINGS = 6  # 60 deg apart: a filter converges from 30 deg
 AGAINST_REVERSING = 3.0  # nats: a prior, since a vehicle goes forward twenty times as often
 
 
@@ -44,8 +39,12 @@ def heading_hypotheses(navigator: Navigator, course: Course, on_wheels: bool) ->
     """Copies of the navigator. It stands among them itself if it has a heading to defend."""
     core, bearing = navigator.core, phase(course.velocity)
     navigator.scene.searched, navigator.prior = True, 0.0
-    turns: list[tuple[float, Array | None, float]] = [(2 * pi * k / HEADINGS, None, 0.0) for k in range(HEADINGS)]
-    sigma = pi / HEADINGS
+    yaw = navigator.scene.yaw
+    offsets = [wrap(2 * WIDEST_TURN * k) for k in range(round(pi / WIDEST_TURN))]
+    turns: list[tuple[float, Array | None, float]] = [
+        (yaw.turn + each, None, 0.0) for each in offsets if abs(each) < 3 * yaw.sigma
+    ]
+    sigma = min(2 * yaw.sigma, WIDEST_TURN)
     if on_wheels:
         turns = [(wrap(bearing - points), axes, prior) for points, axes, prior in _ways(navigator)]
         sigma = hypot(2 * MOUNTING_SIGMA, course.sigma / abs(course.velocity))
@@ -53,23 +52,13 @@ def heading_hypotheses(navigator: Navigator, course: Course, on_wheels: bool) ->
     if course.turn is not None:
         _, axes, prior = min(turns, key=lambda each: abs(wrap(each[0] - (course.turn or 0.0))))
         turns, sigma = [(course.turn, axes, 0.0)], course.sigma / speed
-    level = course.sigma + START_VELOCITY_SIGMA + min(course.span, speed / 2)  # a course is as old as its span
-    vague = level, level, core.sigma(Block.VELOCITY, slice(2, 3)) + speed * core.sigma(Block.ATTITUDE, slice(2))
     members = navigator.clones(len(turns))
     for member, (turn, axes, prior) in zip(members, turns, strict=True):
-        Offer(North.ALIGNING, wrap(turn), sigma).apply(member.core)
-        Reset(Block.VELOCITY, (course.velocity.real, course.velocity.imag, core.state.motion[1][2]), vague).apply(
-            member.core
-        )
+        member.turn_to(turn, sigma, course)
         member.scene.body_to_vehicle = axes
         if axes is None and course.turn is None:  # a filter that starts this far off is sure too soon
             member.scene.inflation.forget_slowly(heading=sigma / 2)
         member.prior = prior + UNALIGNED_COST * (core.heading_known and FaultMode.SIDE_SLIP not in navigator.exclusions)
-        for model in member.models:
-            model.let_go()
-        for monitor in member.monitors.values():
-            if monitor.excluded:
-                monitor.readmit()
     if core.north is North.UNKNOWN:
         return members
     if core.north is North.ALIGNING:

@@ -53,7 +53,9 @@ class HeadingSearch:
         navigator = self._contest.leader.navigator
         if not navigator.scene.under_fixes or navigator.refuses_fixes:
             return None
-        return navigator.camera_course() or navigator.course()
+        yaw = navigator.scene.yaw
+        felt = yaw.course() if yaw.sigma < LINEAR_TURN and not self._on_wheels else None
+        return navigator.camera_course() or navigator.course() or felt
 
     def _abandon(self) -> None:
         core, scene = self._contest.leader.navigator.core, self._contest.leader.navigator.scene

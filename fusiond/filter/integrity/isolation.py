@@ -42,6 +42,18 @@ class Isolation:
                 and all(each.navigator.monitors[name].excluded or t > each.tried_at for each in self._contest.others)
             ):
                 self._reset_to(suspect)
+        if leader.navigator.scene.yaw.evidence() > SUSPICIOUS and leader.navigator.core.heading_known:
+            self._realign()
+
+    def _realign(self) -> None:
+        contest = self._contest
+        if (
+            all(each.navigator.scene.yaw.evidence() for each in contest.others)
+            and contest.leader.navigator.scene.under_fixes
+        ):
+            (navigator,) = contest.leader.navigator.clones(1)
+            navigator.realign()
+            contest.adopt(navigator).tried_at = navigator.core.state.t + TRIAL_S
 
     def _exclude(self, fault: Fault, onset: float, t: float) -> None:
         navigator = self._contest.leader.navigator

@@ -4,7 +4,7 @@ import datetime
 import pickle
 from collections.abc import Iterator
 from functools import cache
-from math import acos, exp, inf
+from math import acos, exp, inf, pi
 from typing import TypeVar
 
 import numpy as np
@@ -21,18 +21,18 @@ from fusiond.filter.integrity.protection import CLEAR, Estimate, Rival
 from fusiond.filter.kernel.core import SAME_STEP_S, Core, Diverged
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior
-from fusiond.filter.kernel.steps import Inflate
+from fusiond.filter.kernel.steps import Inflate, Reset
 from fusiond.filter.kernel.vibration import ACCEL, GYRO, Shake
 from fusiond.filter.models import gravity
 from fusiond.filter.models.camera.vision import Vision
 from fusiond.filter.models.catalogue import MODELS, SOURCES, priors_of
 from fusiond.filter.models.gnss.receiver import Receiver
-from fusiond.filter.models.gravity import LOST_ACCELERATION
+from fusiond.filter.models.gravity import LOST_ACCELERATION, START_VELOCITY_SIGMA
 from fusiond.filter.models.magnetometer import Magnetometer
 from fusiond.filter.models.model import Model, Scene
 from fusiond.filter.models.nonholonomic import MOUNTING_SIGMA
 from fusiond.filter.platforms import TUNINGS
-from fusiond.filter.rotation import Array, norm
+from fusiond.filter.rotation import Array, norm, wrap
 from fusiond_drivers.samples import AidSample, Quaternion, Triple
 
 A = TypeVar("A", bound=Model)
@@ -46,6 +46,7 @@ GIVE_UP_UNAIDED_S = 10.0  # until then, a wide tilt sigma is only that of a fres
 STEADY_FORCE_SHARE = 0.15  # of gravity
 TOPPLED_S = 2.0  # no dive at just 1 g lasts this long
 UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise that lasts about this long
+WIDEST_TURN = pi / 6  # rad: a filter converges from a heading that is this far off
 
 AIDING = (FaultMode.GNSS, FaultMode.BEACON, FaultMode.VISION, FaultMode.WHEEL)  # what observes the velocity
 CLEAR_VELOCITY_SIGMA = 0.15  # m/s: an estimate that is vaguer than this pays more for contradicting GNSS
@@ -107,7 +108,7 @@ class Navigator:
     @property
     def cost(self) -> float:
         evidence = sum(monitor.bias_test.total for monitor in self.monitors.values())
-        return self.ledger.total + evidence + sum(model.cost for model in self.placers)
+        return self.ledger.total + evidence + self.scene.yaw.evidence() + sum(model.cost for model in self.placers)
 
     def estimate(self) -> Estimate:
         return Estimate.of(self.core, self.scene.least_heading_sigma)
@@ -171,6 +172,7 @@ class Navigator:
         core, scene = self.core, self.scene
         core.propagate(SAME_STEP_S)
         self._check_down(dt)
+        scene.yaw.predict(core, dt)
         for model in self.models:
             core.take(model.tick(scene, shake, dt))
         core.take(scene.inflation.tick(float(core.accel_psd.mean()), dt))
@@ -285,6 +287,30 @@ class Navigator:
             Inflate(Block.ATTITUDE, (LARGEST_TILT**2, LARGEST_TILT**2, 0.0)).apply(self.core)
             self.scene.searched = False
         return True
+
+    def realign(self) -> None:
+        """Assumes that the heading is wrong, and the yaw estimator right. The fixes that it rests on are then right too."""
+        core, yaw, gnss = self.core, self.scene.yaw, self.gnss
+        paid, course = self.ledger.paid + FAULT_COST, yaw.course()
+        if gnss.position.disputes(core.state.t) or gnss.velocity.disputes(core.state.t):
+            self.reset_to(FaultMode.GNSS, reopen=False)
+        self.turn_to(yaw.turn, min(2 * yaw.sigma, WIDEST_TURN), course)
+        self.unlearn(Block.GYRO_BIAS)
+        self.ledger.paid = paid
+
+    def turn_to(self, angle: float, sigma: float, course: Course) -> None:
+        """Starts afresh on another heading, which is yet to be borne out."""
+        core, speed = self.core, abs(course.velocity)
+        level = course.sigma + START_VELOCITY_SIGMA + min(course.span, speed / 2)  # a course is as old as its span
+        vague = level, level, core.sigma(Block.VELOCITY, slice(2, 3)) + speed * core.sigma(Block.ATTITUDE, slice(2))
+        velocity = course.velocity.real, course.velocity.imag, core.state.motion[1][2]
+        core.take((Offer(North.ALIGNING, wrap(angle), sigma), Reset(Block.VELOCITY, velocity, vague)))
+        self.scene.yaw.predict(core, 0.0)
+        for model in self.models:
+            model.let_go()
+        for monitor in self.monitors.values():
+            if monitor.excluded:
+                monitor.readmit()
 
     def unlearn(self, *blocks: Block) -> None:
         """What these have learned may be wrong by its whole size, or as far as at the start."""

@@ -60,6 +60,16 @@ class View(Protocol):
     def north(self) -> North: ...
     @property
     def heading_known(self) -> bool: ...
+    @property
+    def gyro_psd(self) -> Array: ...
+    @property
+    def accel_psd(self) -> Array: ...
+    @property
+    def felt(self) -> complex: ...
+    @property
+    def corrected(self) -> Array: ...
+    @property
+    def learned(self) -> Array: ...
     def propagate(self, unless_within: float = ...) -> None: ...
     def innovation(self, *observations: Observation, rows: slice = ...) -> Innovation: ...
     def variances(self, block: Key) -> list[float]: ...
@@ -88,6 +98,9 @@ class Core:
         self.parked_position = ZERO  # while it does not navigate: where it last was,
         self.parked_sigma = 0.0  # and how far off
         self.resets: list[Notice] = []
+        self.felt = 0j  # north + i east: all the velocity that the IMU has added
+        # For each state: the sum of its corrections, and the variance that they took. The one is the sigma of the other.
+        self.corrected, self.learned = np.zeros((2, layout.size))
         self._model: strapdown.ImuModel | None = None
         self._sums = (*ZERO, *ZERO)  # of rate and force over a covariance step
         self._begin_step()
@@ -140,6 +153,7 @@ class Core:
         body_to_ned = (self._step_matrix + state.body_to_ned) * 0.5
         an, ae, ad = body_to_ned.dot(state.mean_force).tolist()
         state.acceleration = an, ae, ad + self.gravity
+        self.felt += complex(an, ae) * dt
 
         # The velocity gained is taken between the estimates before each step's updates, so it includes their
         # corrections. Otherwise, aids that cannot see heading would seem to (first-estimate Jacobians).
@@ -198,7 +212,7 @@ class Core:
 
         `only` projects the gain, so that the other states are considered but not corrected (Schmidt's update).
         """
-        gain = innovation.cross.dot(innovation.information)
+        gain, before = innovation.cross.dot(innovation.information), self.covariance.diagonal().copy()
         if self.unlocked is not None:
             only = self.unlocked if only is None or only is self.unlocked else self.unlocked.dot(only)
         if only is not None:
@@ -211,6 +225,8 @@ class Core:
             self.covariance += np.outer(error, error * (weight * (1 - weight)))
             gain, error = gain * weight, error * weight
         self.covariance -= gain.dot(innovation.cross.T)
+        self.corrected += error
+        self.learned += before - self.covariance.diagonal()
         self.correct(error)
         self._carry_heading(error)
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from fusiond.config import Config, Platform
 from fusiond.filter.alignment.course import Course
 from fusiond.filter.alignment.track_fit import Fix
+from fusiond.filter.alignment.yaw_estimator import YawEstimator
 from fusiond.filter.integrity.fault_modes import Fault
 from fusiond.filter.integrity.inflation import Inflation
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
@@ -43,6 +44,7 @@ class Scene:
     core: View
     date: datetime.date | None = None
     inflation: Inflation = field(default_factory=Inflation)
+    yaw: YawEstimator = field(default_factory=YawEstimator)
     fix_at: float = -inf  # when a usable fix was last heard, from GNSS or from a source in the site frame
     fix: Fix | None = None  # the newest that is not in doubt
     moving_at: float = -inf  # when a sensor last saw the vehicle move

@@ -8,6 +8,7 @@ from typing import ClassVar
 from fusiond.config import LONGEST_LATENCY_S, Config
 from fusiond.filter.alignment.course import SPANS_S, Course, CourseTracker
 from fusiond.filter.alignment.track_fit import Fix
+from fusiond.filter.alignment.yaw_estimator import PLACE, VELOCITY
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
@@ -142,6 +143,12 @@ class Receiver(Model):
         self._tracker.add(fix.t, complex(place[0], place[1]), complex(*measured[0][:2]) if measured else None)
         if self.course(max(SPANS_S[2], 2 * min(dt, SPANS_S[3]))):  # it takes three fixes to tell travel from a step
             scene.moving_at = fix.t
+        if measured:
+            swing = norm(core.state.mean_rate) * norm(self._config.lever_arm)
+            scene.yaw.observe(VELOCITY, complex(*measured[0][:2]), hypot(sqrt(self._speed_variance(fix)), swing))
+        else:
+            wander = 2 * self.sigmas.horizontal**2 * min(dt / self._error.lasts, 1.0)
+            scene.yaw.observe(PLACE, complex(place[0], place[1]), self._level_jitter(), wander)
         yield from self._fuse(core, fix, place, lag)
         scene.speed_at = max(scene.speed_at, self.velocity.status.fused_at)
         if not self.position.excluded:

@@ -1,0 +1,94 @@
+"""The heading as the accelerations alone show it: those that the IMU felt, against those of the fixes.
+
+With level vectors as complex numbers, `acceleration = turn * felt + bias` is linear in the turn. So this Kalman filter
+does the work of a Gaussian sum over all headings, with no first guess. It takes nothing from a compass, a wheel, drag or
+a camera, and undoes the main filter's corrections, so it is a witness against all of them and against the gyro.
+"""
+
+from cmath import phase, rect
+from math import cos, exp, hypot, log, pi, sqrt
+
+import numpy as np
+
+from fusiond.filter.alignment.course import Course
+from fusiond.filter.kernel.core import View
+from fusiond.filter.kernel.state import ATTITUDE, Block
+from fusiond.filter.rotation import Array
+
+PLACE, VELOCITY, BIAS, TURN = range(4)
+FIRST_VARIANCES = (1e8, 1e4, 4.0, 1.0)  # of those: unknown, unknown, a tilt of 8 deg, and any point of the unit circle
+MEMORY_S = 600.0  # of the turn: it may wander by 2 deg in a second, which no healthy gyro does
+TILTING_S = (
+    3.0  # for which the gyro's bias tilts the felt acceleration one way, before the main filter has learned more
+)
+SCALE_ERROR = 0.1  # root seconds, of the acceleration: a lag, a receiver's smoothing, and tilt that hard flying brings
+LEARNING_RATE = 0.03  # a fix: the noise follows about the last thirty
+NOISE_RANGE = (0.1, 100.0)  # of the learned factor on all variances
+LEAST_SIGMA = 0.07  # rad: in a steady turn, a fix's lag passes for a heading
+MOST_EVIDENCE = 30.0  # nats: enough to end a hypothesis that has paid for no fault, against one that has
+OUTLIER = 6.0  # a squared innovation beyond this many times its variance is a step in the fixes, and no acceleration
+
+
+class YawEstimator:
+    def __init__(self) -> None:
+        self._x, self._covariance = np.zeros(4, complex), np.diag(FIRST_VARIANCES).astype(complex)
+        self._felt = 0j  # the main filter's sums, as of the last step
+        self._corrected: Array | float = 0.0
+        self._noise = 1.0
+        self.turn, self.sigma = 0.0, 1e3  # rad: how far the main filter's heading must turn
+
+    def evidence(self) -> float:
+        """Nats against the main filter's heading: the log of the Bayes factor for any other."""
+        concentration = self.sigma**-2  # of a von Mises distribution
+        factor = concentration * (1 - cos(self.turn)) - log(1 + 2 * pi * concentration) / 2
+        return min(max(factor, 0.0), MOST_EVIDENCE)
+
+    def course(self) -> Course:
+        return Course(self._x.item(VELOCITY), sqrt(abs(self._covariance.item(VELOCITY, VELOCITY))), 0.0)
+
+    def predict(self, core: View, dt: float) -> None:
+        state, felt, self._felt = core.state, core.felt - self._felt, core.felt
+        corrections, self._corrected = core.corrected - self._corrected, core.corrected.copy()
+        roll, pitch, turned = corrections[ATTITUDE].tolist()
+        north, east, _ = state.body_to_ned.dot(corrections[core.layout.slices[Block.ACCEL_BIAS]]).tolist()
+        tilted, kept = complex(roll, pitch), exp(-dt / MEMORY_S)
+        nudged = 1j * core.gravity * tilted - complex(north, east)
+        change = np.array((
+            (1, dt, dt * dt / 2, felt * dt / 2),
+            (0, 1, dt, felt),
+            (0, 0, 1, -nudged),
+            (0, 0, 0, rect(kept, -turned)),
+        ))  # fmt: skip
+        tilting = core.gyro_psd.item(0) + core.sigma(Block.GYRO_BIAS, slice(2)) ** 2 * TILTING_S
+        swinging = core.sigma(Block.ACCEL_BIAS, slice(2)) ** 2 * abs(state.mean_rate[2])
+        self._x = change.dot(self._x)
+        self._covariance = change.dot(self._covariance).dot(change.conj().T)
+        self._covariance.ravel()[5::5] += (
+            2 * core.accel_psd.item(0) * dt + (SCALE_ERROR * abs(felt)) ** 2 / (dt + 0.01),
+            2 * (core.gravity**2 * tilting + swinging) * dt,
+            1 - kept * kept,
+        )
+        self._sum_up()
+
+    def observe(self, row: int, measured: complex, sigma: float, wander: float = 0.0) -> None:
+        """`sigma` is an axis's, and `wander` the variance that its slow error has gained since the last one."""
+        covariance = self._covariance
+        covariance[row, row] += 2 * wander
+        miss, variance = measured - self._x.item(row), covariance.item(row, row).real + 2 * sigma * sigma
+        size = abs(miss) ** 2 / (variance * self._noise)
+        if size > OUTLIER:
+            covariance[row, row] += (more := variance * (size / OUTLIER - 1))
+            variance += more
+        gain = covariance[:, row] / variance
+        self._x += gain * miss
+        self._covariance = covariance - np.outer(gain, covariance[row])
+        learned = self._noise * (1 + LEARNING_RATE * (min(size, OUTLIER) - 1))
+        self._noise = min(max(learned, NOISE_RANGE[0]), NOISE_RANGE[1])
+        self._sum_up()
+
+    def _sum_up(self) -> None:
+        """A turn is of unit size. One that is found smaller than its prior accounts for explains less of what was felt."""
+        turn, variance = self._x.item(TURN), abs(self._covariance.item(TURN, TURN))
+        explained = min(abs(turn) / (abs(1 - variance) + 1e-9), 1.0)
+        self.turn = phase(turn)
+        self.sigma = hypot(sqrt(variance * self._noise / (2 * abs(turn) * explained + 1e-9)), LEAST_SIGMA)
