@@ -11,6 +11,7 @@ from math import cos, exp, hypot, log, pi, sqrt
 import numpy as np
 
 from fusiond.filter.alignment.course import Course
+from fusiond.filter.integrity.protection import CLEAR
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import ATTITUDE, Block
 from fusiond.filter.rotation import Array
@@ -23,10 +24,11 @@ TILTING_S = (
 )
 SCALE_ERROR = 0.1  # root seconds, of the acceleration: a lag, a receiver's smoothing, and tilt that hard flying brings
 LEARNING_RATE = 0.03  # a fix: the noise follows about the last thirty
-NOISE_RANGE = (0.1, 100.0)  # of the learned factor on all variances
+ALIKE = 0.8  # a fix: the noise is learned from a running sum of innovations, since they are seldom white
+NOISE_RANGE = (0.2, 100.0)  # of the learned factor on all variances
 LEAST_SIGMA = 0.07  # rad: in a steady turn, a fix's lag passes for a heading
 MOST_EVIDENCE = 30.0  # nats: enough to end a hypothesis that has paid for no fault, against one that has
-OUTLIER = 6.0  # a squared innovation beyond this many times its variance is a step in the fixes, and no acceleration
+OUTLIER = 6.0  # times its variance: healthy innovations sum to more once in 400 fixes
 
 
 class YawEstimator:
@@ -34,14 +36,14 @@ class YawEstimator:
         self._x, self._covariance = np.zeros(4, complex), np.diag(FIRST_VARIANCES).astype(complex)
         self._felt = 0j  # the main filter's sums, as of the last step
         self._corrected: Array | float = 0.0
-        self._noise = 1.0
+        self._noise, self._trend = 1.0, 0j
         self.turn, self.sigma = 0.0, 1e3  # rad: how far the main filter's heading must turn
 
     def evidence(self) -> float:
-        """Nats against the main filter's heading: the log of the Bayes factor for any other."""
+        """Nats against the main filter's heading: the log of the Bayes factor for any other, beyond chance."""
         concentration = self.sigma**-2  # of a von Mises distribution
         factor = concentration * (1 - cos(self.turn)) - log(1 + 2 * pi * concentration) / 2
-        return min(max(factor, 0.0), MOST_EVIDENCE)
+        return min(max(factor - CLEAR, 0.0), MOST_EVIDENCE)
 
     def course(self) -> Course:
         return Course(self._x.item(VELOCITY), sqrt(abs(self._covariance.item(VELOCITY, VELOCITY))), 0.0)
@@ -75,10 +77,13 @@ class YawEstimator:
         covariance = self._covariance
         covariance[row, row] += 2 * wander
         miss, variance = measured - self._x.item(row), covariance.item(row, row).real + 2 * sigma * sigma
-        size = abs(miss) ** 2 / (variance * self._noise)
-        if size > OUTLIER:
-            covariance[row, row] += (more := variance * (size / OUTLIER - 1))
-            variance += more
+        self._trend = ALIKE * self._trend + miss * sqrt((1 - ALIKE**2) / variance)
+        size = abs(self._trend) ** 2 / self._noise
+        if size > OUTLIER:  # the fixes have stepped, or the gyro has, and with it the tilt and the heading
+            more = variance * (size / OUTLIER - 1)
+            covariance.ravel()[::5] += (more, more, min(more, FIRST_VARIANCES[BIAS]), 0.0)
+            self._fade(sqrt(OUTLIER / size))
+            variance, self._trend = variance + more, self._trend * sqrt(OUTLIER / size)
         gain = covariance[:, row] / variance
         self._x += gain * miss
         self._covariance = covariance - np.outer(gain, covariance[row])
@@ -86,9 +91,16 @@ class YawEstimator:
         self._noise = min(max(learned, NOISE_RANGE[0]), NOISE_RANGE[1])
         self._sum_up()
 
+    def _fade(self, kept: float) -> None:
+        """Towards a turn of which nothing is known."""
+        self._x[TURN] *= kept
+        self._covariance[TURN] *= kept
+        self._covariance[:, TURN] *= kept
+        self._covariance[TURN, TURN] += 1 - kept * kept
+
     def _sum_up(self) -> None:
-        """A turn is of unit size. One that is found smaller than its prior accounts for explains less of what was felt."""
+        """A turn is of unit size. One of another size shows an IMU or fixes that are mostly noise, and counts for less."""
         turn, variance = self._x.item(TURN), abs(self._covariance.item(TURN, TURN))
-        explained = min(abs(turn) / (abs(1 - variance) + 1e-9), 1.0)
-        self.turn = phase(turn)
-        self.sigma = hypot(sqrt(variance * self._noise / (2 * abs(turn) * explained + 1e-9)), LEAST_SIGMA)
+        expected = abs(1 - variance) + 1e-9  # of its size, which the prior shrinks
+        fit = min(abs(turn) / expected, expected / (abs(turn) + 1e-9)) + 1e-9
+        self.turn, self.sigma = phase(turn), hypot(sqrt(variance * self._noise / (2 * expected)) / fit, LEAST_SIGMA)

@@ -7,7 +7,7 @@ from fusiond.filter.integrity.fault_modes import Fault, FaultMode, SourceFault
 from fusiond.filter.integrity.navigator import Navigator
 from fusiond.filter.integrity.protection import CLEAR, Rival
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.models.imu_biases import ImuBiases
+from fusiond.filter.models.covariance_matching import CovarianceMatching
 
 NEWS_S = 10.0  # for which a change of bias is told
 
@@ -67,7 +67,7 @@ def doubts(bank: Bank, monitors: list[tuple[str, Rival]], alone: list[tuple[str,
     for fault in navigator.exclusions:
         if any(monitor.excluded and monitor.heard(t) for monitor in navigator.monitors_of(fault)):
             yield _disagreement(navigator, fault)
-    for fault, since in navigator.model(ImuBiases).assumed.items():
+    for fault, since in navigator.model(CovarianceMatching).assumed.items():
         if t - since < NEWS_S:
             yield f"{fault.value} has changed, and is being learned again"
     if not navigator.exclusions:

@@ -46,7 +46,8 @@ RIVALS: dict[FaultMode, tuple[FaultMode, ...]] = {
     FaultMode.BEACON: (*_MOTION, FaultMode.GNSS, FaultMode.IMU),
     FaultMode.HEIGHT: (FaultMode.BARO, FaultMode.ACCELEROMETER),
     FaultMode.BARO: (FaultMode.HEIGHT, FaultMode.ACCELEROMETER),
-    FaultMode.BEARING: (FaultMode.COMPASS,),
+    FaultMode.BEARING: (FaultMode.COMPASS, FaultMode.IMU),
+    FaultMode.VISION: (FaultMode.IMU,),
     FaultMode.WHEEL: (FaultMode.GNSS, FaultMode.SIDE_SLIP, FaultMode.IMU),
     FaultMode.SIDE_SLIP: (FaultMode.GNSS, FaultMode.ANTENNA, FaultMode.IMU),
 }

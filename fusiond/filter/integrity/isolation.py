@@ -42,7 +42,7 @@ class Isolation:
                 and all(each.navigator.monitors[name].excluded or t > each.tried_at for each in self._contest.others)
             ):
                 self._reset_to(suspect)
-        if leader.navigator.scene.yaw.evidence() > SUSPICIOUS and leader.navigator.core.heading_known:
+        if leader.navigator.scene.yaw.evidence() and leader.navigator.core.heading_known:
             self._realign()
 
     def _realign(self) -> None:

@@ -28,9 +28,8 @@ from fusiond.filter.models.camera.vision import Vision
 from fusiond.filter.models.catalogue import MODELS, SOURCES, priors_of
 from fusiond.filter.models.gnss.receiver import Receiver
 from fusiond.filter.models.gravity import LOST_ACCELERATION, START_VELOCITY_SIGMA
-from fusiond.filter.models.magnetometer import Magnetometer
 from fusiond.filter.models.model import Model, Scene
-from fusiond.filter.models.nonholonomic import MOUNTING_SIGMA
+from fusiond.filter.models.placing import detach_velocity
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import Array, norm, wrap
 from fusiond_drivers.samples import AidSample, Quaternion, Triple
@@ -49,7 +48,8 @@ UNALIGNED_NOISE_S = 1.0  # with no heading, horizontal acceleration is noise tha
 WIDEST_TURN = pi / 6  # rad: a filter converges from a heading that is this far off
 
 AIDING = (FaultMode.GNSS, FaultMode.BEACON, FaultMode.VISION, FaultMode.WHEEL)  # what observes the velocity
-CLEAR_VELOCITY_SIGMA = 0.15  # m/s: an estimate that is vaguer than this pays more for contradicting GNSS
+# Excluding these leaves axes of the velocity unchecked. That costs more once their sigma is beyond so many m/s.
+UNCHECKED = {FaultMode.GNSS: (slice(2), 0.15), **dict.fromkeys((FaultMode.HEIGHT, FaultMode.BARO), (slice(2, 3), 0.4))}
 RUNAWAY_UPKEEP = 5.0  # times the usual: fixes seldom keep travelling a false way, while a wrong heading does just that
 LONGEST_COAST_S = 5.0  # fixes that run away for longer call even a well-aligned heading into question
 
@@ -91,7 +91,7 @@ class Navigator:
         self.knot = -1, np.empty((0, 0))  # for a smoother: where its last knot is stored, and the covariance there
         self._platform = config.platform
         self.takers = {model.name: model for model in self.models if model.name}
-        self._toppled_s = 0.0
+        self._toppled_s, self._related = 0.0, True
         self._agitation = 0.0  # m/s^2: the size of the acceleration, over about a second
 
     def clones(self, count: int) -> list["Navigator"]:
@@ -108,7 +108,7 @@ class Navigator:
     @property
     def cost(self) -> float:
         evidence = sum(monitor.bias_test.total for monitor in self.monitors.values())
-        return self.ledger.total + evidence + self.scene.yaw.evidence() + sum(model.cost for model in self.placers)
+        return self.ledger.total + evidence + self.scene.yaw.evidence() + sum(model.cost for model in self.models)
 
     def estimate(self) -> Estimate:
         return Estimate.of(self.core, self.scene.least_heading_sigma)
@@ -172,6 +172,9 @@ class Navigator:
         core, scene = self.core, self.scene
         core.propagate(SAME_STEP_S)
         self._check_down(dt)
+        if scene.axes_related and not self._related:  # the fixes have stopped, and left a velocity in their own axes
+            core.take(detach_velocity(scene))
+        self._related = scene.axes_related
         scene.yaw.predict(core, dt)
         for model in self.models:
             core.take(model.tick(scene, shake, dt))
@@ -211,6 +214,9 @@ class Navigator:
         t = self.core.state.t
         if self.placed_by():
             self.ledger.borne_out(dt, wholly=self.core.north is North.ALIGNED and not self.scene.resting)
+            self.scene.corrections.mark(self.core)
+        else:
+            self.scene.corrections.forget(self.core)
         mounting = self.scene.body_to_vehicle
         if (
             self.core.north is North.ALIGNING
@@ -231,8 +237,8 @@ class Navigator:
                 # A step that is undone was a fault, however long it lasted.
                 self.exclusions[fault] = min(self.exclusions[fault], FAULT_COST)
             elif any(monitor.heard(t) for monitor in excluded):
-                axes = {FaultMode.GNSS: slice(2), FaultMode.HEIGHT: slice(2, 3)}.get(fault.like)
-                vague = self.core.sigma(Block.VELOCITY, axes) / CLEAR_VELOCITY_SIGMA if axes else 1.0
+                axes, clear = UNCHECKED.get(fault.like, (slice(0), inf))
+                vague = self.core.sigma(Block.VELOCITY, axes) / clear
                 wild = fault.like is FaultMode.GNSS and self._owner(fault).runs_away(self.core)
                 self.exclusions[fault] += FAULT_UPKEEP * max(vague, 1.0) * (RUNAWAY_UPKEEP if wild else 1.0) * dt
 
@@ -282,6 +288,7 @@ class Navigator:
         if moved and not (self.core.north is North.ALIGNED or self.scene.rested):
             self.unlearn(Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GNSS_LATENCY)  # all from fixes that led it astray
         self.ledger.overruled(nis, by_fixes=moved)
+        self.scene.corrections.forget(self.core)
         if moved and (searching or lost) and reopen and self.core.heading_known:
             Offer(North.ALIGNING).apply(self.core)
             Inflate(Block.ATTITUDE, (LARGEST_TILT**2, LARGEST_TILT**2, 0.0)).apply(self.core)
@@ -291,7 +298,7 @@ class Navigator:
     def realign(self) -> None:
         """Assumes that the heading is wrong, and the yaw estimator right. The fixes that it rests on are then right too."""
         core, yaw, gnss = self.core, self.scene.yaw, self.gnss
-        paid, course = self.ledger.paid + FAULT_COST, yaw.course()
+        paid, course = self.ledger.paid + FAULT_COST - CLEAR, yaw.course()
         if gnss.position.disputes(core.state.t) or gnss.velocity.disputes(core.state.t):
             self.reset_to(FaultMode.GNSS, reopen=False)
         self.turn_to(yaw.turn, min(2 * yaw.sigma, WIDEST_TURN), course)
@@ -322,17 +329,10 @@ class Navigator:
 
     def alone(self) -> Iterator[tuple[str, Rival]]:
         """What each sensor says by itself, as a rival."""
-        core, t = self.core, self.core.state.t
+        core, placing = self.core, self.placed_by()
         for model in self.placers:
-            yield from model.alone(core)
-        bearing, others = self.monitors["heading"], {}
-        if core.north is not North.ALIGNED:
-            others = {
-                "the two antennas": bearing.miss[0] * bearing.disputes(t),
-                "the magnetometer": self.model(Magnetometer).other_north,
-            }
-        if self._platform == "rover" and abs(crooked := core.state[Block.MOUNTING].item(1)) > MOUNTING_SIGMA:
-            others["the way of travel"] = crooked  # at a crawl, a wrong heading passes for a crooked mounting
-        for name, turn in others.items():
-            if turn:
-                yield name, Rival((*[0.0] * 8, turn), core.sigmas(), CLEAR)
+            if model.name in placing or not placing:  # against another's fixes, its word would take two faults
+                yield from model.alone(core)
+        for model in self.models:
+            if turn := model.other_heading(core):
+                yield "the heading", Rival((*[0.0] * 8, turn), core.sigmas(), CLEAR)

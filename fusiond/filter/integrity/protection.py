@@ -174,7 +174,7 @@ def _certainty(
     elif core.phase is Phase.ATTITUDE:
         north = east = down = core.parked_sigma
     sigmas = [north, east, down, vn, ve, vd, roll, pitch, yaw]
-    upright = max(roll, pitch) < VALID_TILT  # with down in doubt, as in a crash, so is all that the IMU adds
+    tilt = max(roll, pitch)  # with down in doubt, as in a crash, so is all that the IMU adds
     major = sqrt(max(principal_variances(north**2, east**2, shared * core.navigating)))
     mixtures = [[(1.0, 0.0, sigma)] for sigma in (major, down, yaw)]
     for apart, theirs, cost in rivals:
@@ -195,14 +195,14 @@ def _certainty(
         parked = (north, east, down) if core.parked_sigma else None
         protection = Protection(None, None, min(heading, pi))
         return Certainty(parked, None, (roll, pitch, yaw), protection, Valid(level, oriented), source)
-    placed = upright and core.navigating and horizontal < limits.horizontal
+    placed = tilt < 2 * VALID_TILT and core.navigating and horizontal < limits.horizontal
     valid = Valid(
         level,
         oriented,
         level and hypot(vn, ve) < VALID_VELOCITY,
         placed,
         placed and core.plane is not None,
-        upright and vertical < limits.vertical,
+        tilt < VALID_TILT and vertical < limits.vertical,
     )
     return Certainty(
         (north, east, down),

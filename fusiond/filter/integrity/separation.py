@@ -14,19 +14,17 @@ from math import atan2, sqrt
 import numpy as np
 
 from fusiond.filter import rotation
+from fusiond.filter.integrity.corrections import MONITORS, STAGGER_S
 from fusiond.filter.integrity.navigator import Navigator
 from fusiond.filter.integrity.protection import Rival, principal_variances
 from fusiond.filter.integrity.sub_solution import Axis, sub_solution
 from fusiond.filter.kernel.core import Core
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block
-from fusiond.filter.models.barometer import Barometer
-from fusiond.filter.models.imu_biases import ImuBiases
+from fusiond.filter.kernel.state import POSITION, Block
+from fusiond.filter.models.covariance_matching import CovarianceMatching
 from fusiond.filter.models.model import Odometry
 from fusiond.filter.rotation import Array
 
-STAGGER_S = 15.0  # between monitors: a fault spoils those that start after it, so one starts at most this long before
-MONITORS = 6  # the oldest has then run for a minute and a half, after which a MEMS gyro says little
 DRIFT_SPEED = 0.5  # m/s: the sigma of a slow fault's size. A faster one shows in the innovations.
 WARMING = 1e-4  # rad/s^2: the sigma of a cheap gyro's drift as it warms, which must raise no alarm
 
@@ -76,7 +74,6 @@ class _Monitor:
 class Separation:
     def __init__(self) -> None:
         self._monitors: list[_Monitor] = []
-        self._offsets: list[tuple[float, int, float, float]] = []  # the barometer's: when, its epoch, offset and wander
         self._started_at = self._t = 0.0
         self._attitude = rotation.NO_ROTATION
         # Since the last look: the odometry's travel in its own unit, the main filter's, and its heading's corrections.
@@ -96,9 +93,9 @@ class Separation:
 
     def look(self, navigator: Navigator) -> Iterator[tuple[str, Rival]]:
         """About once a second. Each monitor as a rival, with what it rests on."""
-        core, odometry, barometer = navigator.core, navigator.scene.odometry, navigator.model(Barometer)
-        state, t, offset = core.state, core.state.t, barometer.offset(core.state)
-        knocked_at = max(navigator.model(ImuBiases).assumed.values(), default=0.0)
+        core, odometry = navigator.core, navigator.scene.odometry
+        state, t = core.state, core.state.t
+        knocked_at = max(navigator.model(CovarianceMatching).assumed.values(), default=0.0)
         odometry = odometry if odometry and odometry.t > (self._t + t) / 2 else None
         self._monitors = [each for each in self._monitors if t - each.started_at < MONITORS * STAGGER_S]
         if odometry and not navigator.exclusions.keys().isdisjoint(odometry.faults):
@@ -114,15 +111,29 @@ class Separation:
                 monitor.place, monitor.turn = monitor.place + self._moved, 0.0
             yield monitor.odometry.faults[0].value, monitor.rival(core)
         self._t, self._sensed, self._moved, self._corrected, self._gyro_noise = t, 0j, 0j, 0.0, 0.0
-        self._offsets = [each for each in self._offsets[-MONITORS:] if each[1] == barometer.epoch]
-        for since, _, before, wander in self._offsets:
-            down = Axis(before - offset, sqrt(abs(barometer.wander - wander)), DRIFT_SPEED * (t - since))
-            yield "the barometer", sub_solution(core, down=down)
-        if t - self._started_at > STAGGER_S and navigator.scene.under_fixes:
+        yield from _undone(navigator)
+        if (
+            t - self._started_at > STAGGER_S
+            and navigator.scene.under_fixes
+            and odometry
+            and core.north is North.ALIGNED
+        ):
             self._started_at = t
-            self._offsets.append((t, barometer.epoch, offset, barometer.wander))
-            if odometry and core.north is North.ALIGNED:
-                self._monitors.append(_start(navigator, odometry))
+            self._monitors.append(_start(navigator, odometry))
+
+
+def _undone(navigator: Navigator) -> Iterator[tuple[str, Rival]]:
+    """The estimate less its corrections has followed the velocity alone. Less those of its bias, the barometer alone."""
+    core = navigator.core
+    rows = [*range(POSITION.stop), core.layout.slices[Block.BARO_BIAS].start]
+    for seconds, moved, variance in navigator.scene.corrections.since_marks(core):
+        north, east, down, pressure = (
+            Axis(-each, sqrt(spread), DRIFT_SPEED * seconds)
+            for each, spread in zip(moved[rows].tolist(), variance[rows].tolist(), strict=True)
+        )
+        yield "the velocity", sub_solution(core, north, east)
+        yield "the rate of climb", sub_solution(core, down=down)
+        yield "the barometer", sub_solution(core, down=pressure)
 
 
 def _start(navigator: Navigator, odometry: Odometry) -> _Monitor:

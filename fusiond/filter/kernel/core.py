@@ -65,6 +65,8 @@ class View(Protocol):
     @property
     def accel_psd(self) -> Array: ...
     @property
+    def walk_variance(self) -> Array: ...
+    @property
     def felt(self) -> complex: ...
     @property
     def corrected(self) -> Array: ...
@@ -268,7 +270,7 @@ class Core:
 
     def sigma(self, block: Key, axes: slice = slice(None)) -> float:
         """The largest standard deviation among a block's axes."""
-        return sqrt(max(0.0, *self.variances(block)[axes]))
+        return sqrt(max([0.0, *self.variances(block)[axes]]))
 
     def sigmas(self) -> list[float]:
         """Of position, velocity and attitude."""

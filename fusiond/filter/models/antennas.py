@@ -6,6 +6,7 @@ from fusiond.config import Config
 from fusiond.filter.alignment.heading import Offer, wanted
 from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, State
 from fusiond.filter.kernel.steps import Steps, Turn
@@ -55,6 +56,9 @@ class Antennas(Model):
             yield Offer(North.ANTENNAS, angle, 1.0, "the two antennas gave true north", velocity_known=True)
             scene.let_go = True
         yield Update(monitor, bearing(core.state, sample.heading, self._baseline, sigma**2 * monitor.noise[0]))
+
+    def other_heading(self, core: View) -> float:
+        return self.monitor.miss[0] * self.monitor.disputes(core.state.t) * (core.north is not North.ALIGNED)
 
     def surprise(self, scene: Scene, fault: Fault) -> float | None:
         return self.monitor.surprise() if scene.core.north is North.ANTENNAS else None  # motion has the last word

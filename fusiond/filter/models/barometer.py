@@ -18,6 +18,7 @@ from fusiond.filter.models.gravity import park
 from fusiond.filter.models.model import THINNED_S, Model, Scene
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import norm
+from fusiond.filter.status import RECENT_S
 from fusiond_drivers.samples import BaroSample
 
 SIGMA = 0.7  # m: sensor noise and draughts
@@ -50,13 +51,10 @@ class Barometer(Model):
         self.monitors = {"baro": self._monitor}
         self._last_t: float | None = None
         self._phase, self._tuning = Phase.ATTITUDE, TUNINGS[config.platform]
-        self.wander = 0.0  # m^2: all that its bias has gained
-        self.epoch = 0  # how often its bias has been found afresh
         self._steady_miss = self._steady_since = 0.0
-        self._altitude = self._jumps = 0.0  # m: the last sample's, and how far it has jumped since one was accepted
 
     def observe(self, scene: Scene, sample: BaroSample) -> Steps:
-        core, monitor, altitude = scene.core, self._monitor, pressure_altitude(sample.pressure)
+        core, monitor = scene.core, self._monitor
         if core.phase is Phase.ATTITUDE:
             yield Enter(Phase.HEIGHT)
             self._last_t = None
@@ -67,27 +65,22 @@ class Barometer(Model):
         if self._last_t is None or sample.t - self._steady_since > LONGEST_GUST_S:
             yield from find_bias(core, sample.pressure)
             monitor.readmit()
-            self.epoch += 1
         else:
             walk = DYNAMIC_PRESSURE_WALK * norm(core.state.motion[1][:2]) ** 2
             yield Inflate(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
-            self.wander += (walk**2 + WEATHER_WALK**2) * (sample.t - self._last_t)
             yield Update(monitor, height(core.state, sample.pressure, SIGMA**2 * monitor.noise[0]))
-            jump = altitude - self._altitude + core.state.motion[1][2] * (sample.t - self._last_t)
-            self._jumps = 0.0 if monitor.accepted else self._jumps + jump * (abs(jump) > LARGEST_SIGMAS * SIGMA)
-        self._last_t, self._altitude = sample.t, altitude
-
-    def offset(self, state: State) -> float:
-        """Its bias, and its miss while it is refused. Jumps of its own, which no vehicle makes, are left out."""
-        parted = 0.0 if self._monitor.failing_since is None else self._monitor.miss[0] - self._jumps
-        return state.scalar(Block.BARO_BIAS) + parted
+        self._last_t = sample.t
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         if scene.core.phase is Phase.HEIGHT and scene.core.state.t - (self._last_t or 0.0) > LONGEST_GUST_S / 2:
             yield from park(self._tuning)
 
     def surprise(self, scene: Scene, fault: Fault) -> float | None:
-        return None if self._monitor.excluded and scene.under_fixes else self._monitor.surprise()
+        return (
+            None
+            if self._monitor.excluded and scene.core.state.t - scene.height_at < RECENT_S
+            else self._monitor.surprise()
+        )
 
     def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
         yield from scene.inflation.in_height(

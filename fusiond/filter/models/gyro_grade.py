@@ -4,7 +4,7 @@ Gravity shows the two level biases within seconds, while the vertical one and th
 heading drifts, take minutes. The axes are of one make, so the first two say what to expect of the rest.
 """
 
-from math import exp, inf, sqrt
+from math import inf, sqrt
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.model import SLOW_PERIOD_S, Model, Scene
 from fusiond.filter.platforms import TUNINGS
-from fusiond.filter.rotation import IDENTITY, Array
+from fusiond.filter.rotation import IDENTITY
 
 FINEST_BIAS = 2e-5  # rad/s: 4 deg/h, the best that a MEMS gyro does
 FINE_BIAS = 4e-4  # rad/s: a consumer part has two axes this good about once in 200
@@ -29,10 +29,6 @@ OWN_EVIDENCE = (
 WALK_TIME_S = (100.0, 15_000.0)  # a bias wanders by its own size in between these times
 SCALE_PER_BIAS_S = 2.0  # a gyro sold with a bias of 0.3 deg/s has a scale error of about 1 %
 COARSEST_SCALE = 0.01
-WATCHED = 6  # looks, a second apart, over which the bias's move is judged
-USUAL_MOVE = 2.5  # squared sigmas: a real gyro has errors that no state models, and they move its bias too
-WARMING_RATE = 0.1  # a look, for each squared sigma beyond that: the walk can double in two seconds
-WARMEST = 400.0  # times the usual variance: it then follows a degree a second within a minute
 
 
 class GyroGrade(Model):
@@ -42,36 +38,23 @@ class GyroGrade(Model):
         self._scale_sigma = tuning.gyro_scale_sigma
         self._bias_sigma = inf
         self._last_t = -inf
-        self._warming = 1.0  # the learned factor on the walk's variance
-        self._marks: list[tuple[Array, Array]] = []  # recent biases, and the variances that they would have by now
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         core, state = scene.core, scene.core.state
         if state.t - self._last_t < SLOW_PERIOD_S:
             return
-        last_t, self._last_t = self._last_t, state.t
+        self._last_t = state.t
         bias, variance = state[Block.GYRO_BIAS], np.abs(core.variances(Block.GYRO_BIAS))
         third = int(variance.argmax())
         squares = bias**2 + variance
         size = max(sqrt((squares.sum() - squares[third]) / 2), FINEST_BIAS)
         proven = float((np.abs(bias) - LARGEST_SIGMAS * np.sqrt(variance)).max())
         walk = min(max(self._usual_walk, proven / sqrt(WALK_TIME_S[1])), max(size, proven) / sqrt(WALK_TIME_S[0]))
-        self._follow_warming(bias.copy(), variance, walk, state.t - last_t)
-        yield Walk(Block.GYRO_BIAS, self._warming * walk**2)
+        yield Walk(Block.GYRO_BIAS, walk**2)
         yield from self._narrow_bias(
             core, third, size if size < FINE_BIAS else max(1.5 * size, USUAL_BIAS), float(variance[third])
         )
         yield from self._widen_scale(core, proven)
-
-    def _follow_warming(self, bias: Array, variance: Array, walk: float, dt: float) -> None:
-        """An estimate moves by about the variance that it loses. One that keeps moving further has too slow a walk."""
-        marks = [(then, grown + self._warming * walk**2 * dt) for then, grown in self._marks[-WATCHED:]]
-        if len(marks) == WATCHED:
-            moved = float(np.mean((bias - marks[0][0]) ** 2 / (np.abs(marks[0][1] - variance) + 1e-18)))
-            self._warming = min(
-                max(self._warming * exp(WARMING_RATE * (min(moved, 4 * USUAL_MOVE) - USUAL_MOVE)), 1.0), WARMEST
-            )
-        self._marks = [*marks, (bias, variance)]
 
     def _narrow_bias(self, core: View, axis: int, sigma: float, variance: float) -> Steps:
         if sigma < 0.8 * self._bias_sigma and sigma**2 < variance < (OWN_EVIDENCE * sigma) ** 2:
@@ -83,10 +66,8 @@ class GyroGrade(Model):
                 self._bias_sigma = sigma
 
     def _widen_scale(self, core: View, proven_bias: float) -> Steps:
-        """A large bias, or a scale estimate that strains at its prior, shows that the prior was too kind."""
-        strain = float(np.abs(core.state[Block.GYRO_SCALE]).max())
-        wanted = max(SCALE_PER_BIAS_S * proven_bias, strain if strain > LARGEST_SIGMAS * self._scale_sigma else 0.0)
-        wanted = min(wanted, COARSEST_SCALE)
+        """A large bias shows that the prior was too kind."""
+        wanted = min(SCALE_PER_BIAS_S * proven_bias, COARSEST_SCALE)
         if wanted > self._scale_sigma:
             yield Inflate(Block.GYRO_SCALE, wanted**2 - self._scale_sigma**2)
             self._scale_sigma = wanted

@@ -119,7 +119,7 @@ class Magnetometer(Model):
         self._ironed = False  # whether its hard iron is being learned
         self._probation_until = -inf  # one that starts far off corrects only itself, until then and until it fits
         self._last_t = 0.0
-        self.other_north = 0.0  # rad: where else a plausible field has put north, with no turn between
+        self._other_north = 0.0  # rad: where else a plausible field has put north, with no turn between
 
     def let_go(self) -> None:
         self._started = False
@@ -153,11 +153,14 @@ class Magnetometer(Model):
         yield Update(monitor, observation, only=self._allowed(scene))
         if not monitor.accepted and core.north is North.COMPASS:
             seen = state.body_to_ned.dot(sample.field - state[Block.HARD_IRON]) / (1 + state.scalar(Block.MAG_GAIN))
-            self.other_north = face_north(seen, self._model, 0.0).angle * plausible(seen, self._model)
+            self._other_north = face_north(seen, self._model, 0.0).angle * plausible(seen, self._model)
         elif not self._suspect:
-            self.other_north = 0.0
+            self._other_north = 0.0
         if not core.heading_known:
             yield from self._find_north(core)
+
+    def other_heading(self, core: View) -> float:
+        return self._other_north * (core.north is not North.ALIGNED)
 
     def _allowed(self, scene: Scene) -> Array | None:
         """What it may correct. None is everything."""
@@ -195,7 +198,7 @@ class Magnetometer(Model):
         if calibrated:  # what strength and dip show of a hard iron, the heading may hide as well
             yield Inflate(
                 Block.HARD_IRON,
-                norm(seen - state[Block.MAGNETIC_FIELD]) ** 2 + (norm(seen) * (gain - 1) / 2) ** 2,
+                (norm(seen - state[Block.MAGNETIC_FIELD]) ** 2 + (norm(seen) * (gain - 1) / 2) ** 2) / 2,
             )
         else:
             yield Reset(

@@ -10,6 +10,7 @@ from fusiond.config import Config, Platform
 from fusiond.filter.alignment.course import Course
 from fusiond.filter.alignment.track_fit import Fix
 from fusiond.filter.alignment.yaw_estimator import YawEstimator
+from fusiond.filter.integrity.corrections import MONITORS, STAGGER_S, Corrections
 from fusiond.filter.integrity.fault_modes import Fault
 from fusiond.filter.integrity.inflation import Inflation
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
@@ -49,6 +50,8 @@ class Scene:
     fix: Fix | None = None  # the newest that is not in doubt
     moving_at: float = -inf  # when a sensor last saw the vehicle move
     speed_at: float = -inf  # when Doppler or a wheel last measured its speed
+    height_at: float = -inf  # when a fix last gave the height
+    corrections: Corrections = field(default_factory=lambda: Corrections(STAGGER_S, MONITORS))
     odometry: Odometry | None = None
     wheel_speed: float = 0.0
     least_heading_sigma: float = 0.0  # rad: what geometry allows, whatever the covariance has come to believe
@@ -133,6 +136,10 @@ class Model:
     def alone(self, core: View) -> Iterator[tuple[str, Rival]]:
         """What it says by itself, as a rival with a name. A slow fault hides in a sensor's own error states."""
         return iter(())
+
+    def other_heading(self, core: View) -> float:
+        """How far the heading must turn if this model is right, and all that disputes it is wrong."""
+        return 0.0
 
     def statuses(self, t: float) -> dict[str, Status]:
         return {name: monitor.status for name, monitor in self.monitors.items()}

@@ -1,5 +1,6 @@
 """The non-holonomic constraint: a wheeled vehicle slides neither sideways nor up."""
 
+from math import asin, hypot, inf
 from typing import ClassVar
 
 import numpy as np
@@ -8,11 +9,13 @@ from fusiond.config import Config
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block, Prior, State
-from fusiond.filter.kernel.steps import Inflate, Steps, Turn
+from fusiond.filter.kernel.steps import Fuse, Inflate, Steps, Turn
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
-from fusiond.filter.models.model import THINNED_S, Model, Scene
+from fusiond.filter.models.gnss.repeats import RESTING_SPEED
+from fusiond.filter.models.model import SLOW_PERIOD_S, THINNED_S, Model, Scene
 from fusiond.filter.models.wheel import vehicle_velocity
 from fusiond.filter.rotation import IDENTITY, Array, Vector, norm
 from fusiond_drivers.samples import Triple
@@ -24,6 +27,8 @@ VERTICAL_SIGMA = 0.25  # m/s: the suspension
 SLIDE_PER_RATE = 0.21  # m/s for each rad/s of turning: tyre scrub and sway
 BENT_ALIKE = 50.0  # samples: both errors last for seconds
 MOUNTING_SIGMA = 0.1  # rad: an IMU mounted by eye
+GRADE = 0.05  # the sigma of the ground's slope under a vehicle that feels level,
+GRADE_S = 20.0  # which lasts about this long
 
 
 def no_sliding(state: State, lever_arm: Triple, variance: Vector | float, axes: Array = IDENTITY) -> Observation:
@@ -50,6 +55,14 @@ def no_sliding(state: State, lever_arm: Triple, variance: Vector | float, axes: 
     )
 
 
+def level_ground(state: State, axes: Array) -> Observation:
+    """A slow vehicle would otherwise take a receiver's wandering height for a pitched mounting, and climb on it for ever."""
+    *_, sinking = velocity = state.motion[1]
+    slope = hypot(GRADE, 2 * axes[0].dot(state.body_to_ned[2]))  # a nose that points up may be on any hill
+    variance = (slope * hypot(*velocity, VERTICAL_SIGMA)) ** 2 * GRADE_S / SLOW_PERIOD_S
+    return Observation((-sinking,), {Block.VELOCITY: (0.0, 0.0, 1.0)}, variance)
+
+
 class NonHolonomic(Model):
     PLATFORMS = ("rover",)
     PRIORS: ClassVar = {
@@ -64,7 +77,7 @@ class NonHolonomic(Model):
     def __init__(self, config: Config) -> None:
         self._monitor = InnovationMonitor((FaultMode.SIDE_SLIP,), config.gate, "m/s", axes=2)
         self.monitors = {"nonholonomic": self._monitor}
-        self._swung = False
+        self._swung, self._levelled_at = False, -inf
         self._lever_arm, self._nonholonomic = config.wheel.lever_arm, config.nonholonomic
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
@@ -84,6 +97,15 @@ class NonHolonomic(Model):
         # With a vague heading, as after a gap in the IMU's samples, any path agrees, which shows nothing.
         vague = self._monitor.excluded and (speed * heading) ** 2 > 2 * LARGEST_SIGMAS * sideways
         yield Update(self._monitor, no_sliding(core.state, self._lever_arm, variance, axes), held=vague)
+        if self._monitor.accepted and core.state.t - self._levelled_at > SLOW_PERIOD_S:
+            self._levelled_at = core.state.t
+            yield Fuse(level_ground(core.state, axes))
+
+    def other_heading(self, core: View) -> float:
+        """A wrong heading passes for a slide, and at a crawl for a crooked mounting."""
+        state, monitor = core.state, self._monitor
+        crooked, slide = state[Block.MOUNTING].item(1), monitor.miss[0] * monitor.disputes(state.t)
+        return crooked * (abs(crooked) > MOUNTING_SIGMA) - asin(slide / hypot(*state.motion[1], slide, RESTING_SPEED))
 
     def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
         # A mounting that was learned wrong would refuse it for ever.

@@ -20,7 +20,7 @@ def unaligned(core: View) -> Array:
 
 
 def detach_velocity(scene: Scene) -> Steps:
-    """Before fixes resume. The motion so far may be in axes that are turned any way, and would bend the other states."""
+    """As fixes stop or resume. The motion so far may be in axes that are turned any way, and would bend the other states."""
     core = scene.core
     if not scene.under_fixes and core.north in (North.UNKNOWN, North.COMPASS):
         yield Reset(Block.VELOCITY, core.state.velocity, norm(core.state.motion[1]) + core.sigma(Block.VELOCITY))

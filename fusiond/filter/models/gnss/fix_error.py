@@ -1,11 +1,13 @@
 """The slow error that successive fixes share: how large it is, and how long it lasts."""
 
-from math import exp
+from math import exp, log
 
 import numpy as np
 
 from fusiond.config import Platform
+from fusiond.filter.integrity.bias_test import HEALTHY_SUM
 from fusiond.filter.integrity.inflation import GRADING_RATE
+from fusiond.filter.integrity.ledger import FAULT_COST
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import Block
 from fusiond.filter.kernel.steps import Fade
@@ -16,6 +18,7 @@ from fusiond_drivers.samples import GnssFix
 
 SHORTEST_S = 2.0  # near the ground, reflections change a fix's error this fast
 SIZING_RATE = 0.05  # 1/s: and its size
+SHRINKING = 0.05  # of that rate: a slow error that passes through zero is no smaller, so that takes minutes to show
 UNDERSTATED = 5.0  # the most that a receiver's sigma is too small
 USUAL_DRIFT = 1.2  # of healthy innovations, which are never quite white
 # An RTK receiver without its integers states its noise, and not the metres of bias that reflections near the ground give.
@@ -34,10 +37,15 @@ class FixError:
         """An error that changes faster than is thought leaves innovations that drift. One that is larger outgrows its sigma."""
         if self.sigmas.vertical:  # only in height: on the map, a wrong heading would pass for it
             square = core.state[Block.GNSS_ERROR].item(2) ** 2 + core.variances(Block.GNSS_ERROR)[2]
-            excess = min(square / self.sigmas.vertical**2, UNDERSTATED**2) - 1.5
+            excess = min(max(square / self.sigmas.vertical**2 - 1.5, -SHRINKING), UNDERSTATED**2)
             self._factor = min(max(self._factor * exp(SIZING_RATE * min(dt, 1.0) * excess), 1.0), UNDERSTATED)
         shorter = exp(GRADING_RATE * min(dt, 1.0) * (drift - USUAL_DRIFT))
         self.lasts = min(max(self.lasts / shorter, SHORTEST_S), self._longest)
+
+    def cost(self, core: View) -> float:
+        """Nats against a hypothesis that needs this error in height. A barometer's fault, or an accelerometer's, can hide in it."""
+        size = core.state[Block.GNSS_ERROR].item(2) / self.sigmas.vertical
+        return min(max(size**2 - HEALTHY_SUM, 0.0) / 2, FAULT_COST) + FAULT_COST * log(self._factor, UNDERSTATED)
 
     def age(self, fix: GnssFix, dt: float) -> Fade:
         """One Gauss-Markov step, towards the sigma that this fix has."""
@@ -47,9 +55,15 @@ class FixError:
         if floating and FLOAT_SIGMAS_M[0] < new.horizontal < FLOAT_SIGMAS_M[1]:
             new = Sigmas(*(sigma * min(UNDERSTATED, FLOAT_ERROR_M / new.horizontal) for sigma in new))
         new = Sigmas(new.horizontal, new.vertical * self._factor)
-        fading = exp(-dt / self.lasts)
+        fading = (
+            exp(-dt / self.lasts),
+            exp(-dt / self._longest),
+        )  # quick errors on the map leave those of height as slow
         # A sigma that shrinks, as when RTK locks, brings a new error as well as a smaller one.
-        kept = [fading * min(1.0, now / before) ** 2 if before else 0.0 for before, now in zip(old, new, strict=True)]
+        kept = [
+            each * min(1.0, now / before) ** 2 if before else 0.0
+            for each, before, now in zip(fading, old, new, strict=True)
+        ]
         fresh = [now**2 - (share * before) ** 2 for before, now, share in zip(old, new, kept, strict=True)]
         self.sigmas = new
         return Fade(Block.GNSS_ERROR, np.array((kept[0], kept[0], kept[1])), (fresh[0], fresh[0], fresh[1]))

@@ -1,19 +1,17 @@
-"""How well a sample's time is known, and how a latency that is far from its first guess is found quickly all the same."""
+"""How well a sample's time is known, and when a fix can show its latency."""
 
-from math import copysign, sqrt
+from math import copysign
 
 from fusiond.config import LONGEST_LATENCY_S
-from fusiond.filter.integrity.bias_test import WINDOWS_S
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block, Key, Layout, holding
-from fusiond.filter.kernel.steps import Inflate, Reset, Steps
+from fusiond.filter.kernel.state import Block, Layout, holding
+from fusiond.filter.kernel.steps import Reset, Steps
 from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import GnssFix
 
 TIMING_JITTER_S = 0.003  # of a time stamp
 SMOOTHING_JITTER_S = 0.05  # a receiver smooths its velocity and its heading by a lag that varies
-SURPRISE_SIGMAS = 3.0  # and the rest of the way is taken to be as many times what it has just moved
 
 
 def without_latency(layout: Layout) -> Array:
@@ -25,34 +23,7 @@ def shows_latency(core: View, fix: GnssFix) -> bool:
     return core.heading_known and (core.north is not North.ALIGNING or fix.vn is not None)
 
 
-class LatencyWatch:
-    """An estimate moves by about the variance that it loses. One that moves further had too narrow a prior."""
-
-    def __init__(self, block: Key) -> None:
-        self._block = block
-        self._mark: tuple[float, float, float] | None = None  # a time, and the estimate and its variance then
-
-    def check(self, core: View) -> Steps:
-        t, value = core.state.t, core.state.scalar(self._block)
-        (variance,) = core.variances(self._block)
-        if self._mark and t - self._mark[0] < WINDOWS_S[-1]:
-            move = abs(value - self._mark[1])
-            if move < max(SMOOTHING_JITTER_S, SURPRISE_SIGMAS * sqrt(max(self._mark[2] - variance, 0.0))):
-                return
-            yield Inflate(self._block, (SURPRISE_SIGMAS * move) ** 2)
-            variance += (SURPRISE_SIGMAS * move) ** 2
-        self._mark = t, value, variance
-
-
-class FixLatency:
-    def __init__(self) -> None:
-        self._watches = LatencyWatch(Block.GNSS_LATENCY), LatencyWatch(Block.GNSS_VELOCITY_LAG)
-
-    def check(self, core: View, fix: GnssFix) -> Steps:
-        if abs(late := core.state.scalar(Block.GNSS_LATENCY)) > LONGEST_LATENCY_S:  # it would excuse any velocity
-            yield Reset(
-                Block.GNSS_LATENCY, copysign(LONGEST_LATENCY_S, late), core.layout.priors[Block.GNSS_LATENCY].sigma
-            )
-        if shows_latency(core, fix):
-            for watch in self._watches:
-                yield from watch.check(core)
+def bound_latency(core: View) -> Steps:
+    """Any longer one would excuse any velocity."""
+    if abs(late := core.state.scalar(Block.GNSS_LATENCY)) > LONGEST_LATENCY_S:
+        yield Reset(Block.GNSS_LATENCY, copysign(LONGEST_LATENCY_S, late), core.layout.priors[Block.GNSS_LATENCY].sigma)

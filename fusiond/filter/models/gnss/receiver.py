@@ -17,7 +17,7 @@ from fusiond.filter.integrity.sub_solution import ANY_M, Axis, sub_solution
 from fusiond.filter.kernel.core import SAME_STEP_S, View
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior, State
-from fusiond.filter.kernel.steps import Announce, Lock, Shift, Spread, Steps, TurnAlong
+from fusiond.filter.kernel.steps import Announce, Inflate, Lock, Shift, Spread, Steps, TurnAlong
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.gnss import measurement as gnss
@@ -25,7 +25,7 @@ from fusiond.filter.models.gnss.fix_error import FixError
 from fusiond.filter.models.gnss.latency import (
     SMOOTHING_JITTER_S,
     TIMING_JITTER_S,
-    FixLatency,
+    bound_latency,
     shows_latency,
     without_latency,
 )
@@ -53,6 +53,7 @@ def _level_shift(layout: Layout) -> Array:
 
 class Receiver(Model):
     name = "gnss"
+    PERIOD_S = THINNED_S / 3
     PRIORS: ClassVar = {
         Block.GNSS_ERROR: Prior(0.0),  # set from each fix
         Block.GNSS_LATENCY: Prior(0.15, walk=2e-4),  # s: the spread of common receivers about a guess
@@ -76,7 +77,6 @@ class Receiver(Model):
         self._error = FixError(config.platform)
         self._config, self._tuning = config.gnss, TUNINGS[config.platform]
         self._tracker = CourseTracker()
-        self._latency = FixLatency()
         self._acceleration = ZERO  # smoothed as the receiver smooths its velocity
         self._repeats = Repeats()
         self._heights_at = -inf  # when a fix's height and climb were last taken
@@ -150,7 +150,10 @@ class Receiver(Model):
             wander = 2 * self.sigmas.horizontal**2 * min(dt / self._error.lasts, 1.0)
             scene.yaw.observe(PLACE, complex(place[0], place[1]), self._level_jitter(), wander)
         yield from self._fuse(core, fix, place, lag)
-        scene.speed_at = max(scene.speed_at, self.velocity.status.fused_at)
+        scene.speed_at, scene.height_at = (
+            max(scene.speed_at, self.velocity.status.fused_at),
+            self.height.status.fused_at,
+        )
         if not self.position.excluded:
             slow = hypot(self.sigmas.horizontal, *self._config.lever_arm[:2])
             scene.fix = Fix(
@@ -159,7 +162,8 @@ class Receiver(Model):
         for vertical, monitor in ((False, self.velocity), (True, self.climb)):
             if monitor.status.fused_at == core.state.t and core.north is North.ALIGNED:
                 scene.inflation.grade(vertical, monitor.autocorrelation, dt, self._tuning.accel_noise_range)
-        yield from self._latency.check(core, fix)
+        yield from bound_latency(core)
+        self.cost = self._error.cost(core) * (core.north is not North.ALIGNING)  # it says nothing of the heading
         if self._error.on_ground and (core.north is North.ALIGNING or scene.least_heading_sigma):
             scene.least_heading_sigma = 0.0 if measured else self._tracker.least_heading_sigma(self.sigmas.horizontal)
 
@@ -289,6 +293,10 @@ class Receiver(Model):
             if LARGEST_SIGMAS * self.sigmas.vertical < abs(self._below) < VERTICAL_RATIO * norm(step):  # one event
                 yield Shift((0.0, 0.0, self._below), (0.0, 0.0, abs(self._below)))
             yield from scene.inflation.in_speed(core, slip)
+            # A step along the track may be one in time.
+            velocity = complex(*core.state.motion[1][:2])
+            late = (complex(*step[:2]) * velocity.conjugate()).real / (abs(velocity) ** 2 + RESTING_SPEED**2)
+            yield Inflate(Block.GNSS_LATENCY, late**2 * (abs(late) < LONGEST_LATENCY_S / 2))
 
     def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
         core = scene.core

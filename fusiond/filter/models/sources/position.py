@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter.alignment.track_fit import Fix
+from fusiond.filter.alignment.yaw_estimator import PLACE
 from fusiond.filter.integrity.fault_modes import Fault, FaultMode
 from fusiond.filter.integrity.innovation_monitor import Update
 from fusiond.filter.integrity.protection import Rival
@@ -60,8 +61,8 @@ class Position(SiteSource):
         place, lag = self._in_filter(core, sample.position), self._lag(core, sample.t)
         observation = site_position(core.state, place, self._lever_arm, lag, variances, self._error, self._latency)
         yield Update(monitor, observation, only=self._allowed(core))
-        yield from self._watch_latency.check(core)
         self._travel(scene, sample.t, place, jitter := sqrt(max(variances[:2])))
+        scene.yaw.observe(PLACE, complex(place[0], place[1]), jitter, self._slow[0] ** 2 * (1 - kept**2))
         if not monitor.excluded:
             slow = norm((self._slow[0], *self._lever_arm[:2]))
             scene.fix = Fix(core.state.t - lag, complex(place[0], place[1]), slow, ERROR_TIME_S, jitter)

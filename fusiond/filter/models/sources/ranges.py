@@ -128,7 +128,6 @@ class Ranges(SiteSource):
         detour = min(max(observation.residual[0], 0.0), DETOUR_M)
         yield Update(monitor, observation._replace(variance=variance + detour**2), only=self._allowed(core))
         if t - self._tracked_at > THINNED_S:
-            yield from self._watch_latency.check(core)
             self._tracked_at = t
             jitter = min(core.sigma(Block.POSITION, slice(2)), sqrt(variance))
             self._travel(scene, t, sensor_place(core.state, self._lever_arm, 0.0)[0], jitter)

@@ -12,7 +12,6 @@ from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Key, State
 from fusiond.filter.kernel.steps import Announce, Shift, Steps, TieToGlobe, TieToSite
 from fusiond.filter.kernel.vibration import Shake
-from fusiond.filter.models.gnss.latency import LatencyWatch
 from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
 from fusiond.filter.models.model import Scene
 from fusiond.filter.models.placing import unaligned
@@ -38,7 +37,7 @@ class SiteSource(Source):
     def __init__(self, config: Config, name: str) -> None:
         super().__init__(config, name)
         self._origin = TangentPlane.at(ZERO, *config.origin) if config.origin else None
-        self._tracker, self._watch_latency = CourseTracker(), LatencyWatch(self._latency)
+        self._tracker = CourseTracker()
         self._jitter = 0.0  # m: of the places that the tracker is given
 
     def _in_filter(self, core: View, point: Triple) -> Array:
