@@ -167,7 +167,7 @@ class Limits(Section, frozen=True):
 
     horizontal: Positive = 50.0  # m
     vertical: Positive = 50.0  # m
-    heading: Annotated[float, Meta(gt=0, lt=math.pi)] = 1.3  # rad
+    heading: Annotated[float, Meta(gt=0, lt=math.pi)] = 1.5  # rad: under a right angle, a controller still closes in
 
 
 class Mjls(Section, frozen=True):

@@ -39,10 +39,13 @@ class YawEstimator:
         self._noise, self._trend = 1.0, 0j
         self.turn, self.sigma = 0.0, 1e3  # rad: how far the main filter's heading must turn
 
+    def log_ratio(self) -> float:
+        """Nats by which the main filter's heading is less likely than the best one, on a von Mises distribution."""
+        return (1 - cos(self.turn)) / self.sigma**2
+
     def evidence(self) -> float:
-        """Nats against the main filter's heading: the log of the Bayes factor for any other, beyond chance."""
-        concentration = self.sigma**-2  # of a von Mises distribution
-        factor = concentration * (1 - cos(self.turn)) - log(1 + 2 * pi * concentration) / 2
+        """Nats against that heading: the log of the Bayes factor for any other, beyond what chance gives."""
+        factor = self.log_ratio() - log(1 + 2 * pi / self.sigma**2) / 2
         return min(max(factor - CLEAR, 0.0), MOST_EVIDENCE)
 
     def course(self) -> Course:
@@ -99,8 +102,9 @@ class YawEstimator:
         self._covariance[TURN, TURN] += 1 - kept * kept
 
     def _sum_up(self) -> None:
-        """A turn is of unit size. One of another size shows an IMU or fixes that are mostly noise, and counts for less."""
+        """A turn is of unit size. One of another size shows noise or a lag, which can put its angle as far out."""
         turn, variance = self._x.item(TURN), abs(self._covariance.item(TURN, TURN))
         expected = abs(1 - variance) + 1e-9  # of its size, which the prior shrinks
         fit = min(abs(turn) / expected, expected / (abs(turn) + 1e-9)) + 1e-9
-        self.turn, self.sigma = phase(turn), hypot(sqrt(variance * self._noise / (2 * expected)) / fit, LEAST_SIGMA)
+        sigma = hypot(sqrt(variance * self._noise / (2 * expected)) / fit, (1 - fit) / sqrt(2), LEAST_SIGMA)
+        self.turn, self.sigma = phase(turn), sigma

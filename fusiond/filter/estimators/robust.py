@@ -111,9 +111,11 @@ class Robust(Estimator):
     def deliberate(self, hurried: bool) -> None:
         if not self.cores:
             return
-        bank = self.bank
+        bank, old = self.bank, self.bank.leader
         self._catch_up()
         if bank.shed() if hurried else bank.work():
+            if bank.leader is not old:
+                self._separation.drop_since(max(old.forked_at, bank.leader.forked_at))
             if (dt := self._t - self._watched_at) > SLOW_PERIOD_S:
                 self.installation.watch(self.leader, dt)
                 self._monitors = [each for each in self._separation.look(self.leader) if each[1].matters]

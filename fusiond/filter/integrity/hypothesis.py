@@ -34,6 +34,7 @@ class Hypothesis:
     def __init__(self, navigator: Navigator, cursor: Entry) -> None:
         self.navigator, self.cursor = navigator, cursor  # the cursor is the last entry that it has taken
         self.answered: dict[str, float] = {}  # for each monitor, how much of its episode has been forked on
+        self.forked_at = navigator.core.state.t
         self.tried_at = -inf  # it may lead from then on
         self._snapshots: deque[Snapshot] = deque(maxlen=SNAPSHOTS)
         self._saved_at = -inf

@@ -18,6 +18,7 @@ from fusiond.filter.integrity.inflation import LARGEST_TILT
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
 from fusiond.filter.integrity.ledger import FAULT_COST, FAULT_UPKEEP, UNALIGNED_COST, WIDENING_COSTS, Ledger
 from fusiond.filter.integrity.protection import CLEAR, Estimate, Rival
+from fusiond.filter.integrity.sub_solution import SLOW_FAULT_COST
 from fusiond.filter.kernel.core import SAME_STEP_S, Core, Diverged
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Layout, Prior
@@ -214,9 +215,9 @@ class Navigator:
         t = self.core.state.t
         if self.placed_by():
             self.ledger.borne_out(dt, wholly=self.core.north is North.ALIGNED and not self.scene.resting)
-            self.scene.corrections.mark(self.core)
-        else:
+        if t - max(each.status.fused_at for model in self.placers for each in model.places) > LONGEST_COAST_S:
             self.scene.corrections.forget(self.core)
+        self.scene.corrections.mark(self.core)
         mounting = self.scene.body_to_vehicle
         if (
             self.core.north is North.ALIGNING
@@ -336,3 +337,7 @@ class Navigator:
         for model in self.models:
             if turn := model.other_heading(core):
                 yield "the heading", Rival((*[0.0] * 8, turn), core.sigmas(), CLEAR)
+        if core.north is North.COMPASS:
+            yaw = self.scene.yaw
+            cost = max(SLOW_FAULT_COST - yaw.log_ratio(), CLEAR)
+            yield "the heading", Rival((*[0.0] * 8, yaw.turn), core.sigmas(), cost)

@@ -91,6 +91,10 @@ class Separation:
             north, east, _ = rotation.rotate(state.attitude, odometry.velocity)
             self._sensed += complex(north, east) * rect(dt, -self._corrected)
 
+    def drop_since(self, t: float) -> None:
+        """Those that started from a leader which has since lost share its errors."""
+        self._monitors = [each for each in self._monitors if each.started_at < t]
+
     def look(self, navigator: Navigator) -> Iterator[tuple[str, Rival]]:
         """About once a second. Each monitor as a rival, with what it rests on."""
         core, odometry = navigator.core, navigator.scene.odometry
