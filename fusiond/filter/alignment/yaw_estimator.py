@@ -34,7 +34,7 @@ OUTLIER = 6.0  # times its variance: healthy innovations sum to more once in 400
 class YawEstimator:
     def __init__(self) -> None:
         self._x, self._covariance = np.zeros(4, complex), np.diag(FIRST_VARIANCES).astype(complex)
-        self._felt = 0j  # the main filter's sums, as of the last step
+        self._felt, self._turned = 0j, 0.0  # the main filter's sums, as of the last step
         self._corrected: Array | float = 0.0
         self._noise, self._trend = 1.0, 0j
         self.turn, self.sigma = 0.0, 1e3  # rad: how far the main filter's heading must turn
@@ -55,6 +55,7 @@ class YawEstimator:
         state, felt, self._felt = core.state, core.felt - self._felt, core.felt
         corrections, self._corrected = core.corrected - self._corrected, core.corrected.copy()
         roll, pitch, turned = corrections[ATTITUDE].tolist()
+        turned, self._turned = turned + core.turned - self._turned, core.turned
         north, east, _ = state.body_to_ned.dot(corrections[core.layout.slices[Block.ACCEL_BIAS]]).tolist()
         tilted, kept = complex(roll, pitch), exp(-dt / MEMORY_S)
         nudged = 1j * core.gravity * tilted - complex(north, east)

@@ -78,8 +78,9 @@ class Contest:
         for each in level:
             outweighed = min(self.behind(each), each.cost - self.leader.cost) > OUTWEIGHED
             tried = self.judged_t > each.tried_at
-            if outweighed and each.tried_at > self.leader.tried_at:
+            if outweighed and each.had_a_chance and each.tried_at > self.leader.tried_at:
                 self.leader.navigator.ledger.upheld()
+            each.had_a_chance = True
             if not (
                 outweighed or (tried and any(_agree(each, other) for other in kept if self.judged_t > other.tried_at))
             ):

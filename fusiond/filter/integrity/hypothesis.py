@@ -35,6 +35,7 @@ class Hypothesis:
         self.navigator, self.cursor = navigator, cursor  # the cursor is the last entry that it has taken
         self.answered: dict[str, float] = {}  # for each monitor, how much of its episode has been forked on
         self.forked_at = navigator.core.state.t
+        self.had_a_chance = False  # one that is outweighed by its prior alone says nothing against a sensor
         self.tried_at = -inf  # it may lead from then on
         self._snapshots: deque[Snapshot] = deque(maxlen=SNAPSHOTS)
         self._saved_at = -inf

@@ -250,8 +250,10 @@ class Navigator:
 
     def assume(self, fault: Fault, until: float) -> bool:
         """Until that time at least. False if there is nothing to exclude."""
-        if fault.like in (FaultMode.VISION, FaultMode.DRAG) and not (self.scene.under_fixes or self.scene.wheel_speed):
-            return False  # with no other witness, its own checks are all there is
+        seeing = any(camera.position.heard(self.core.state.t) for camera in self.cameras.values())
+        disputed = (FaultMode.VISION, FaultMode.DRAG, *[FaultMode.IMU] * seeing)
+        if fault.like in disputed and not (self.scene.under_fixes or self.scene.wheel_speed):
+            return False  # with no third witness, their own checks are all there is
         fixed_arm = not self.scene.arm_free
         for model in self.models:
             self.core.take(model.assume(self.scene, fault, until))

@@ -69,6 +69,8 @@ class View(Protocol):
     @property
     def felt(self) -> complex: ...
     @property
+    def turned(self) -> float: ...
+    @property
     def corrected(self) -> Array: ...
     @property
     def learned(self) -> Array: ...
@@ -101,6 +103,7 @@ class Core:
         self.parked_sigma = 0.0  # and how far off
         self.resets: list[Notice] = []
         self.felt = 0j  # north + i east: all the velocity that the IMU has added
+        self.turned = 0.0  # rad: by all resets of the heading
         # For each state: the sum of its corrections, and the variance that they took. The one is the sigma of the other.
         self.corrected, self.learned = np.zeros((2, layout.size))
         self._model: strapdown.ImuModel | None = None

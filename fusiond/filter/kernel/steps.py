@@ -197,7 +197,7 @@ class Turn(NamedTuple):
             position,
         )
         state.acceleration = triple(yaw.dot(state.acceleration))
-        core.corrected[ATTITUDE.stop - 1] += angle
+        core.turned += angle
         down = (0.0, 0.0, 1.0)
         along = core.layout.matrix(1, {
             Block.POSITION: cross(yaw.dot(arm), down),

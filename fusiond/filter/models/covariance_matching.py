@@ -14,12 +14,14 @@ from fusiond.config import Config
 from fusiond.filter.integrity.bias_test import WINDOWS_S
 from fusiond.filter.integrity.corrections import Corrections, Sums
 from fusiond.filter.integrity.fault_modes import Fault, FaultMode
+from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
 from fusiond.filter.kernel.core import View
-from fusiond.filter.kernel.state import Block, Layout
+from fusiond.filter.kernel.state import ATTITUDE, Block, Layout
 from fusiond.filter.kernel.steps import Inflate, Spread, Steps
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.model import SLOW_PERIOD_S, Model, Scene
 from fusiond.filter.rotation import Array
+from fusiond.filter.status import Status
 
 # How fast each bias wanders while the fault sets in, in its unit per root second: a knock's 1 deg/s, and a twentieth of g.
 WALKS: dict[Fault, dict[Block, float]] = {
@@ -53,7 +55,9 @@ def _bounds(layout: Layout) -> tuple[Array, Array]:
 
 class CovarianceMatching(Model):
     def __init__(self, config: Config) -> None:
-        self.monitors = {}
+        # The attitude's corrections are the gyro's innovations, against all other sensors together.
+        self._gyro = InnovationMonitor((FaultMode.IMU,), config.gate, "rad", axes=3)
+        self.monitors = {"gyro": self._gyro}
         self.assumed: dict[Fault, float] = {}  # and when each had set in
         self._walks = {Block.GYRO_BIAS: COLD_WALK**2, Block.ACCEL_BIAS: 0.0}  # variance a second, beyond the usual
         self._corrections = Corrections(SLOW_PERIOD_S, round(WINDOWS_S[-1] / SLOW_PERIOD_S) + 1)
@@ -61,12 +65,19 @@ class CovarianceMatching(Model):
     def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
         for block, walk in WALKS.get(fault, {}).items():
             self.assumed[fault], self._walks[block] = until, max(self._walks[block], walk**2)
+        if fault is FaultMode.IMU:
+            self._gyro.bias_test.explain()
         return iter(())
+
+    def statuses(self, t: float) -> dict[str, Status]:
+        return {}
 
     def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
         core = scene.core
-        if self._corrections.mark(core):
-            sums = next(self._corrections.since_marks(core))
+        if self._corrections.mark(core) and (spans := list(self._corrections.since_marks(core))[:-1]):
+            sums, last = spans[0], spans[-1]
+            sigmas = last.moved[ATTITUDE] / np.sqrt(last.variance[ATTITUDE] + 1e-18)
+            self._gyro.bias_test.add(core.state.t, sigmas.tolist(), refused=False)
             self._match_walks(core, sums)
             least, most = _bounds(core.layout)
             dragged = sums.moved**2 > SURPRISE_SIGMAS**2 * sums.variance + least

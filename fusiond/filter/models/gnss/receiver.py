@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
-from math import hypot, inf, sqrt
+from math import atan2, hypot, inf, sqrt
 from typing import ClassVar
 
 from fusiond.config import LONGEST_LATENCY_S, Config
@@ -268,6 +268,12 @@ class Receiver(Model):
         if self.height.heard(t):
             down += self.height.miss[0] * self.height.disputes(t)
             yield "GNSS's height", sub_solution(core, down=Axis(down, 0.6 * vertical, ANY_M))
+
+    def other_heading(self, core: View) -> float:
+        """On the ground, the velocity turns with the heading."""
+        velocity = complex(*core.state.motion[1][:2])
+        across = (complex(*self.velocity.miss) * velocity.conjugate()).imag * self.velocity.disputes(core.state.t)
+        return atan2(across, abs(velocity) ** 2 + RESTING_SPEED**2) * self._error.on_ground
 
     def _pair(self, fault: Fault) -> tuple[InnovationMonitor, InnovationMonitor]:
         return (self.height, self.climb) if fault is FaultMode.HEIGHT else (self.position, self.velocity)
