@@ -15,6 +15,7 @@ from fusiond.errors import InputError
 
 LONGEST_LINE = 100_000  # characters
 LONGEST_TEXT = 200_000  # characters: the longest scenario that PyYAML reads in about a second
+WRITE_BYTES = 1 << 18  # a system call costs as much as a row
 _GZIP = b"\x1f\x8b\x08"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -84,7 +85,7 @@ def write_whole(path: Path, inputs: Iterable[Path] = ()) -> Iterator[BinaryIO]:
         target = path.resolve()
         unfinished = target.with_name(f".{target.name}.{os.getpid()}.partial")
         try:
-            with unfinished.open("wb") as stream:
+            with unfinished.open("wb", buffering=WRITE_BYTES) as stream:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())

@@ -22,6 +22,7 @@ from fusiond_drivers.samples import PoseSample, Triple
 
 LONGEST_DELAY_S = 0.65  # a stream that is later than 0.6 s holds the whole filter back, which its owner should choose
 LARGEST_TURN = 0.38  # rad: a camera over 20 deg off is not where its owner thinks, so its lever arm may not be either
+LONGEST_PAUSE_S = 2.5  # between calibrations, once they have passed for a minute: it keeps no more of the gyro
 CLEAR_TURNS = 0.01  # rad RMS between poses: well above a tracker's jitter
 
 
@@ -35,7 +36,7 @@ class CameraCheck:
         self._hand_eye, self._shaking = HandEye(self._camera_to_body), Shaking()
         self.refusal: str | None = "waiting until its turns have been compared with the gyro's"
         self._last: PoseSample | None = None
-        self._solved_at = -inf
+        self._solved_at = self._since = -inf  # and since when it has passed
         self._advice: dict[str, Advice] = {}
 
     def feel(self, core: Core, gyro: Triple, accel: Triple, until: float, bridged: bool) -> None:
@@ -68,9 +69,9 @@ class CameraCheck:
             self._shaking = Shaking()
         body_to_map = multiply(pose.attitude, inverse(self._camera_to_body))
         self._shaking.see(t, pose.position, body_to_map, self._config.lever_arm)
-        if t - self._solved_at < SLOW_PERIOD_S:
+        if t - self._solved_at < min(max(SLOW_PERIOD_S, (t - self._since) / 20), LONGEST_PAUSE_S):
             return None
-        self._solved_at = t
+        self._solved_at, self._since = t, t if self.refusal else self._since
         if found := self._hand_eye.solve(t):
             self._judge(found)
         return None if self.refusal else found
