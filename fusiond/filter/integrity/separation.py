@@ -113,6 +113,8 @@ class Separation:
                 monitor.reckon(self._sensed, unlearned, self._corrected, self._gyro_noise, t - self._t)
             else:  # it has lost a sensor, and can only keep what it has found
                 monitor.place, monitor.turn = monitor.place + self._moved, 0.0
+                strayed = (core.sigma(Block.VELOCITY, slice(2)) * (t - self._t)) ** 2
+                monitor.covariance += np.diag((strayed, strayed, self._gyro_noise, 0.0, 0.0, 0.0))
             yield monitor.odometry.faults[0].value, monitor.rival(core)
         self._t, self._sensed, self._moved, self._corrected, self._gyro_noise = t, 0j, 0j, 0.0, 0.0
         yield from _undone(navigator)
