@@ -60,11 +60,11 @@ class YawEstimator:
         tilted, kept = complex(roll, pitch), exp(-dt / MEMORY_S)
         nudged = 1j * core.gravity * tilted - complex(north, east)
         change = np.array((
-            (1, dt, dt * dt / 2, felt * dt / 2),
-            (0, 1, dt, felt),
-            (0, 0, 1, -nudged),
-            (0, 0, 0, rect(kept, -turned)),
-        ))  # fmt: skip
+            1, dt, dt * dt / 2, felt * dt / 2,
+            0, 1, dt, felt,
+            0, 0, 1, -nudged,
+            0, 0, 0, rect(kept, -turned),
+        )).reshape(4, 4)  # fmt: skip
         tilting = core.gyro_psd.item(0) + core.sigma(Block.GYRO_BIAS, slice(2)) ** 2 * TILTING_S
         swinging = core.sigma(Block.ACCEL_BIAS, slice(2)) ** 2 * abs(state.mean_rate[2])
         self._x = change.dot(self._x)
@@ -90,7 +90,7 @@ class YawEstimator:
             variance, self._trend = variance + more, self._trend * sqrt(OUTLIER / size)
         gain = covariance[:, row] / variance
         self._x += gain * miss
-        self._covariance = covariance - np.outer(gain, covariance[row])
+        self._covariance = covariance - gain[:, None] * covariance[row]
         learned = self._noise * (1 + LEARNING_RATE * (min(size, OUTLIER) - 1))
         self._noise = min(max(learned, NOISE_RANGE[0]), NOISE_RANGE[1])
         self._sum_up()

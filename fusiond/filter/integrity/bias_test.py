@@ -20,16 +20,17 @@ class _Window:
         self.clear(-inf)
 
     def clear(self, t: float) -> None:
-        self._sum: list[float] = []
+        self._sum = 0.0, 0.0, 0.0
         self._weight = 0.0
         self.calm_at, self.drift = t, 1.0
 
     def add(self, t: float, dt: float, sigmas: list[float], refused: bool) -> float:
         """The evidence a second."""
         kept, axes = exp(-dt / self.span), len(sigmas)
-        self._sum = [kept * old + new for old, new in zip(self._sum, sigmas, strict=False)] or sigmas
+        (a, b, c), (x, y, z) = self._sum, (*sigmas, 0.0, 0.0)[:3]
+        self._sum = x, y, z = kept * a + x, kept * b + y, kept * c + z
         self._weight = kept * kept * self._weight + 1
-        size = hypot(*self._sum) ** 2 / self._weight
+        size = (x * x + y * y + z * z) / self._weight
         self.drift = size / axes
         if not refused:  # no habit excuses what the gate keeps refusing
             size /= self.usual
