@@ -240,7 +240,7 @@ class Navigator:
             elif any(monitor.heard(t) for monitor in excluded):
                 axes, clear = UNCHECKED.get(fault.like, (slice(0), inf))
                 vague = self.core.sigma(Block.VELOCITY, axes) / clear
-                wild = fault.like is FaultMode.GNSS and self._owner(fault).runs_away(self.core)
+                wild = fault.like in (FaultMode.GNSS, FaultMode.BARO) and self._owner(fault).runs_away(self.core)
                 self.exclusions[fault] += FAULT_UPKEEP * max(vague, 1.0) * (RUNAWAY_UPKEEP if wild else 1.0) * dt
 
     # What it can be made to assume
@@ -333,10 +333,9 @@ class Navigator:
     def alone(self) -> Iterator[tuple[str, Rival]]:
         """What each sensor says by itself, as a rival."""
         core, placing = self.core, self.placed_by()
-        for model in self.placers:
-            if model.name in placing or not placing:  # against another's fixes, its word would take two faults
-                yield from model.alone(core)
         for model in self.models:
+            if model.name in placing or not (placing and model.places):  # against other fixes, it takes two faults
+                yield from model.alone(core)
             if turn := model.other_heading(core):
                 yield "the heading", Rival((*[0.0] * 8, turn), core.sigmas(), CLEAR)
         if core.north is North.COMPASS:

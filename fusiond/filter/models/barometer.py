@@ -1,12 +1,16 @@
 """The barometer, with a bias for the weather and a noise that follows gusts."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 from fusiond.config import Config
 from fusiond.filter.earth import pressure_altitude
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import Fault, FaultMode
+from fusiond.filter.integrity.inflation import LARGEST_SLIPS
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
+from fusiond.filter.integrity.protection import Rival
+from fusiond.filter.integrity.sub_solution import ANY_M, Axis, sub_solution
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.state import Block, Prior, State
@@ -52,9 +56,11 @@ class Barometer(Model):
         self._last_t: float | None = None
         self._phase, self._tuning = Phase.ATTITUDE, TUNINGS[config.platform]
         self._steady_miss = self._steady_since = 0.0
+        self._only_height = False  # no fix gives one
 
     def observe(self, scene: Scene, sample: BaroSample) -> Steps:
         core, monitor = scene.core, self._monitor
+        self._only_height = core.state.t - scene.height_at > RECENT_S
         if core.phase is Phase.ATTITUDE:
             yield Enter(Phase.HEIGHT)
             self._last_t = None
@@ -75,14 +81,22 @@ class Barometer(Model):
         if scene.core.phase is Phase.HEIGHT and scene.core.state.t - (self._last_t or 0.0) > LONGEST_GUST_S / 2:
             yield from park(self._tuning)
 
+    def runs_away(self, core: View) -> bool:
+        """No draught keeps changing the pressure that fast, while an accelerometer's bias does just that to a height."""
+        return self._only_height and self._monitor.parting_speed(core.state.t) > LARGEST_SLIPS[1]
+
+    def alone(self, core: View) -> Iterator[tuple[str, Rival]]:
+        if self.runs_away(core) and self._monitor.disputes(core.state.t):
+            yield "the barometer", sub_solution(core, down=Axis(-self._monitor.miss[0], SIGMA, ANY_M))
+
     def surprise(self, scene: Scene, fault: Fault) -> float | None:
-        return (
-            None
-            if self._monitor.excluded and scene.core.state.t - scene.height_at < RECENT_S
-            else self._monitor.surprise()
-        )
+        return self._monitor.surprise() if self._only_height or not self._monitor.excluded else None
 
     def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
-        yield from scene.inflation.in_height(
-            scene.core, self._monitor.miss[0], self._monitor.parting_speed(scene.core.state.t)
-        )
+        core, monitor = scene.core, self._monitor
+        slip = monitor.parting_speed(core.state.t)
+        if self.runs_away(core):  # at a steady acceleration, so that was half of its speed by now
+            slip *= 2
+            bias = min(slip / max(monitor.failing_for(core.state.t), 1.0), core.gravity / 2)
+            yield Inflate(Block.ACCEL_BIAS, (core.state.body_to_ned[2] * bias) ** 2)
+        yield from scene.inflation.in_height(core, monitor.miss[0], slip)

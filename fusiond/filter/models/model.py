@@ -130,7 +130,7 @@ class Model:
         return None
 
     def runs_away(self, core: View) -> bool:
-        """Whether its fixes move so unlike the estimate that, if they are right, the heading is wrong."""
+        """Whether it moves so unlike the estimate that, if it is right, the heading or the accelerometer is wrong."""
         return False
 
     def alone(self, core: View) -> Iterator[tuple[str, Rival]]:
