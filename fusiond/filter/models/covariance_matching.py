@@ -5,6 +5,7 @@ vibration moves the IMU's biases too fast for that, so it is a fault mode. A hyp
 lets them wander fast from before the onset, and for as long as they are found to move.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from math import exp, inf
 
@@ -14,13 +15,15 @@ from fusiond.config import Config
 from fusiond.filter.integrity.bias_test import WINDOWS_S
 from fusiond.filter.integrity.corrections import Corrections, Sums
 from fusiond.filter.integrity.fault_modes import Fault, FaultMode
+from fusiond.filter.integrity.inflation import MEMORY_S
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
+from fusiond.filter.integrity.protection import CLEAR, Rival
 from fusiond.filter.kernel.core import View
 from fusiond.filter.kernel.state import ATTITUDE, Block, Layout
 from fusiond.filter.kernel.steps import Inflate, Spread, Steps
 from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.model import SLOW_PERIOD_S, Model, Scene
-from fusiond.filter.rotation import Array
+from fusiond.filter.rotation import Array, norm
 from fusiond.filter.status import Status
 
 # How fast each bias wanders while the fault sets in, in its unit per root second: a knock's 1 deg/s, and a twentieth of g.
@@ -61,6 +64,7 @@ class CovarianceMatching(Model):
         self.assumed: dict[Fault, float] = {}  # and when each had set in
         self._walks = {Block.GYRO_BIAS: COLD_WALK**2, Block.ACCEL_BIAS: 0.0}  # variance a second, beyond the usual
         self._corrections = Corrections(SLOW_PERIOD_S, round(WINDOWS_S[-1] / SLOW_PERIOD_S) + 1)
+        self._strayed = 0.0  # rad: the attitude's corrections while they were suspicious, fading
 
     def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
         for block, walk in WALKS.get(fault, {}).items():
@@ -68,6 +72,13 @@ class CovarianceMatching(Model):
         if fault is FaultMode.IMU:
             self._gyro.bias_test.explain()
         return iter(())
+
+    def alone(self, core: View) -> Iterator[tuple[str, Rival]]:
+        """A gyro that drifts about the level axes may drift as much about the vertical, where nothing corrects it."""
+        *others, roll, pitch, heading = core.sigmas()
+        if self._strayed > heading:
+            lag = self._strayed / 2  # of the tilt, behind its corrections
+            yield "the gyro", Rival([0.0] * 9, (*others, roll + lag, pitch + lag, heading + self._strayed), CLEAR)
 
     def statuses(self, t: float) -> dict[str, Status]:
         return {}
@@ -78,6 +89,8 @@ class CovarianceMatching(Model):
             sums, last = spans[0], spans[-1]
             sigmas = last.moved[ATTITUDE] / np.sqrt(last.variance[ATTITUDE] + 1e-18)
             self._gyro.bias_test.add(core.state.t, sigmas.tolist(), refused=False)
+            suspicious = norm(sums.moved[ATTITUDE]) * (self._gyro.bias_test.episode > 0)
+            self._strayed = max(self._strayed * exp(-SLOW_PERIOD_S / MEMORY_S), suspicious)
             self._match_walks(core, sums)
             least, most = _bounds(core.layout)
             dragged = sums.moved**2 > SURPRISE_SIGMAS**2 * sums.variance + least
