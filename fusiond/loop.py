@@ -246,6 +246,7 @@ class FilterLoop:
     def _restart(self, reason: str) -> None:
         self.restarts += 1
         self._start()
+        self._flags.steadied(self.valid, self.now)
         self._set_mode("initialising")
         self._announce(Notice("filter", [], reason))
 

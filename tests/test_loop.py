@@ -132,3 +132,9 @@ def test_a_calibration_under_which_the_filter_keeps_diverging_is_dropped():
         loop.push(sample)
     assert (loop.calibration_refuted, loop.restarts) == (True, 2)
     assert published[-1].valid.global_
+
+
+def test_a_restart_holds_the_flags_down_as_any_other_fall_does():
+    drive = Drive("gnss mag", path=streets(30), faults=[fault("imu", "outage", 10, 20)])
+    assert drive.loop.restarts == 1
+    assert not drive.valid[drive.between(20, 22)].any() and drive.valid[-1].all()
