@@ -379,6 +379,16 @@ def test_ardupilots_receiver_with_fixes_is_taken_with_its_utc_its_delay_and_no_m
     )
 
 
+def test_of_two_compasses_the_one_whose_field_can_be_the_earths_is_taken(tmp_path):
+    log = text_log(tmp_path / "rover.log", [1])
+    lines = ["FMT, 135, 20, MAG, QBhhh, TimeUS,I,MagX,MagY,MagZ"]
+    for step in range(40):
+        lines += [f"MAG, {step * 100_000}, {k}, {x + step % 7}, 10, 400" for k, x in enumerate((1200, 210))]
+    log.write_text(log.read_text() + "\n".join([*lines, ""]))
+    tables, _ = imported(log, tmp_path / "out")
+    assert tables["mag"][:, 1].mean() == pytest.approx(0.213, abs=0.002)
+
+
 def test_a_receiver_that_never_had_a_fix_is_a_finding(tmp_path, capsys):
     assert fusionctl("report", text_log(tmp_path / "rover.log", []), "--out", tmp_path / "r.html") == 0
     assert "never had a fix" in capsys.readouterr().err
