@@ -49,5 +49,5 @@ RIVALS: dict[FaultMode, tuple[FaultMode, ...]] = {
     FaultMode.BEARING: (FaultMode.COMPASS, FaultMode.IMU),
     FaultMode.VISION: (FaultMode.IMU,),
     FaultMode.WHEEL: (FaultMode.GNSS, FaultMode.SIDE_SLIP, FaultMode.IMU),
-    FaultMode.SIDE_SLIP: (FaultMode.GNSS, FaultMode.ANTENNA, FaultMode.IMU),
+    FaultMode.SIDE_SLIP: (FaultMode.GNSS, FaultMode.ANTENNA, FaultMode.IMU, FaultMode.ACCELEROMETER),
 }

@@ -265,8 +265,7 @@ class Receiver(Model):
             apart = complex(north, east) + complex(*self.position.miss) * self.position.disputes(t)
             along, across = (Axis(each, 0.6 * horizontal, ANY_M) for each in (apart.real, apart.imag))
             yield "GNSS", sub_solution(core, along, across)
-        if self.height.heard(t):
-            down += self.height.miss[0] * self.height.disputes(t)
+            down += self._below * (self.height.disputes(t) or not self.height.heard(t))
             yield "GNSS's height", sub_solution(core, down=Axis(down, 0.6 * vertical, ANY_M))
 
     def other_heading(self, core: View) -> float:
