@@ -260,6 +260,14 @@ def test_a_second_short_of_processor_costs_no_hypothesis():
     assert trace.protection[rows, 0] == pytest.approx(drive.protection[rows, 0], rel=0.1)
 
 
+def test_with_no_processor_for_rivals_it_still_gives_in_to_fixes_that_stay_elsewhere():
+    drive = Drive("gnss", path=streets(60), faults=[fault("gnss", "offset", 25, size=[500, 0, 0])])
+    trace = hurried(drive, 20)
+    error, late = trace.horizontal_error(drive.truth), trace.between(45)
+    assert not trace.valid[trace.between(26, 34), 4].any()
+    assert trace.valid[late, 4].all() and error[late] == pytest.approx(500, abs=6)
+
+
 @pytest.mark.parametrize("times", [(5, 30), (1, 2, 3, 4)], ids=["long", "again and again"])
 def test_long_short_of_processor_it_gives_up_a_search_and_claims_no_heading_until_the_next(times):
     drive = Drive("gnss", platform="uav", path=[{"seconds": 10, "speed": 5}, *FLIGHT[1:], *FLIGHT[1:3]])

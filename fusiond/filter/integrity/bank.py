@@ -7,7 +7,7 @@ from typing import Any
 from fusiond.filter.alignment.search import HeadingSearch
 from fusiond.filter.estimators.base import TICK_S
 from fusiond.filter.integrity.contest import COVERED, MOST_HYPOTHESES, Contest
-from fusiond.filter.integrity.fault_modes import FaultMode
+from fusiond.filter.integrity.fault_modes import OF_FIXES, FaultMode
 from fusiond.filter.integrity.hypothesis import COPY_WORK, Entry, Hypothesis
 from fusiond.filter.integrity.isolation import Isolation
 from fusiond.filter.integrity.navigator import Navigator
@@ -93,4 +93,14 @@ class Bank(Contest):
             self._search.postpone()
             self.others, self.covered, self.leader.answered = [], [], {}
         ticked, self._shed_t = t != self._shed_t, t
+        if ticked and not self.others:
+            self._give_in(t)
         return ticked and not self.others
+
+    def _give_in(self, t: float) -> None:
+        """With no rival to try that, the leader is reset to fixes that it has long refused, as a lone filter must be."""
+        navigator = self.leader.navigator
+        for monitor in navigator.monitors.values():
+            lasting = monitor.heard(t) and monitor.failing_for(t) > LONGEST_WAIT_S / 2
+            if lasting and monitor.faults[0].like in OF_FIXES and navigator.reset_to(monitor.faults[0], reopen=False):
+                self.leader.forget()
