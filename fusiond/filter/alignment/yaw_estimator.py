@@ -19,9 +19,7 @@ from fusiond.filter.rotation import Array
 PLACE, VELOCITY, BIAS, TURN = range(4)
 FIRST_VARIANCES = (1e8, 1e4, 4.0, 1.0)  # of those: unknown, unknown, a tilt of 8 deg, and any point of the unit circle
 MEMORY_S = 600.0  # of the turn: it may wander by 2 deg in a second, which no healthy gyro does
-TILTING_S = (
-    3.0  # for which the gyro's bias tilts the felt acceleration one way, before the main filter has learned more
-)
+TILTING_S = 3.0  # for which the gyro's bias tilts the felt acceleration one way, before more of it is learned
 SCALE_ERROR = 0.1  # root seconds, of the acceleration: a lag, a receiver's smoothing, and tilt that hard flying brings
 LEARNING_RATE = 0.03  # a fix: the noise follows about the last thirty
 ALIKE = 0.8  # a fix: the noise is learned from a running sum of innovations, since they are seldom white
@@ -38,6 +36,7 @@ class YawEstimator:
         self._corrected: Array | float = 0.0
         self._noise, self._trend = 1.0, 0j
         self.turn, self.sigma = 0.0, 1e3  # rad: how far the main filter's heading must turn
+        self.cost = 0.0  # nats: the evidence, which a heading does not shed by being dragged round
 
     def log_ratio(self) -> float:
         """Nats by which the main filter's heading is less likely than the best one, on a von Mises distribution."""
@@ -52,6 +51,7 @@ class YawEstimator:
         return Course(self._x.item(VELOCITY), sqrt(abs(self._covariance.item(VELOCITY, VELOCITY))), 0.0)
 
     def predict(self, core: View, dt: float) -> None:
+        """A step of no time follows a new heading, which owes nothing for the old."""
         state, felt, self._felt = core.state, core.felt - self._felt, core.felt
         corrections, self._corrected = core.corrected - self._corrected, core.corrected.copy()
         roll, pitch, turned = corrections[ATTITUDE].tolist()
@@ -75,6 +75,7 @@ class YawEstimator:
             1 - kept * kept,
         )
         self._sum_up()
+        self.cost = max(self.evidence(), self.cost * exp(-dt / TILTING_S)) if dt else self.evidence()
 
     def observe(self, row: int, measured: complex, sigma: float, wander: float = 0.0) -> None:
         """`sigma` is an axis's, and `wander` the variance that its slow error has gained since the last one."""

@@ -109,7 +109,7 @@ class Navigator:
     @property
     def cost(self) -> float:
         evidence = sum(monitor.bias_test.total for monitor in self.monitors.values())
-        return self.ledger.total + evidence + self.scene.yaw.evidence() + sum(model.cost for model in self.models)
+        return self.ledger.total + evidence + self.scene.yaw.cost + sum(model.cost for model in self.models)
 
     def estimate(self) -> Estimate:
         return Estimate.of(self.core, self.scene.least_heading_sigma)
