@@ -118,3 +118,16 @@ def test_a_gap_in_the_fixes_before_the_heading_is_known_bends_no_calibration():
 def test_a_straight_run_up_to_200_metres_a_second_stays_within_its_level():
     path = [{"seconds": 3}, {"seconds": 100, "speed": 200}]
     assert seconds_beyond(Drive("gnss", {"gnss": {"latency": 0.0}}, gnss={"latency": 0.1}, path=path)) == 0
+
+
+def test_stamps_rounded_to_a_millisecond_do_not_turn_vibration_into_drift():
+    def drift(decimals):
+        def shake(dataset):
+            imu = dataset.tables["imu"]
+            imu[:, 4] += 4 * np.sin(2 * np.pi / 3 * np.arange(len(imu)) + 1)
+            imu[:, 0] = imu[:, 0].round(decimals)
+
+        drive = Drive("gnss", platform="handheld", imu={"rate": 120}, path=[{"seconds": 20}], edit=shake)
+        return drive.attitude[-1]
+
+    assert drift(3) == pytest.approx(drift(9), abs=0.001)

@@ -165,7 +165,7 @@ class Estimator(ABC):
             spread = np.square(self.tuning.unseen_rate + self.tuning.unseen_force) * min(dt, 1.0)
             self._gap_psd = (spread + np.square(after - before) / 12) * dt
         else:
-            self._reading = sample.gyro, sample.accel
+            self._reading = self.vibration.evenly(sample.gyro, sample.accel, dt)
             self.vibration.add(sample.gyro, sample.accel)
         if gap or dt > GAP_S:
             self._set_noise()

@@ -17,6 +17,8 @@ SMOOTHING = 0.3  # a block: vibration follows the last few tenths of a second, a
 STILL_BLOCKS = 8  # about 0.8 s: long enough to hold the rocking of a vehicle that moves
 STILL_RATE_SPREAD = 0.012  # rad/s, peak to peak between blocks: above an idling engine, below a road
 STILL_FORCE_SPREAD = 0.15  # m/s^2, likewise
+JITTER_S = (1e-4, 1.2e-3)  # less does no harm, and more than a stamp's last millisecond may be a real unevenness
+STEP_SMOOTHING = 0.02  # a sample: the usual step is that of about the last fifty
 CLIP_SHARE = 0.98  # of the range: calibration moves the rails a little
 LOWEST_RAIL = 1.9 * STANDARD_GRAVITY  # m/s^2: no accelerometer has under 2 g; a plateau above this is an unknown rail
 CLIPPED_ACCEL_NOISE = 3.0  # m/s^2 per root hertz on a clipped axis: about what a clipped bump loses
@@ -45,7 +47,7 @@ class Vibration:
         self._carried = 0
         self._means: deque[list[float]] = deque(maxlen=STILL_BLOCKS)
         self.variance = np.zeros(6)  # of one sample, an axis
-        self.period = 0.01  # s between samples
+        self.period = self._step = 0.01  # s between samples: of the last block, and as is usual
         self.psd: Array = self._floor  # gyro, then accelerometer
         self.mean = [0.0] * 6  # of the last block
         self.still = False
@@ -57,6 +59,16 @@ class Vibration:
 
     def shake(self) -> Shake:
         return Shake(self.mean, self.variance.copy(), self.period, self.still)
+
+    def evenly(self, gyro: Triple, accel: Triple, dt: float) -> tuple[Triple, Triple]:
+        """An IMU samples evenly, however its stamps jitter. Weighted by them, its vibration would no longer cancel."""
+        jitter = dt - self._step
+        self._step += min(max(jitter, -self._step), self._step) * STEP_SMOOTHING
+        if not JITTER_S[0] < abs(jitter) < min(JITTER_S[1], dt / 2):
+            return gyro, accel
+        share = self._step / dt
+        x, y, z, u, v, w = [mean + (each - mean) * share for each, mean in zip(gyro + accel, self.mean, strict=True)]
+        return (x, y, z), (u, v, w)
 
     def interrupt(self) -> None:
         """Samples were lost: differences across the gap are not vibration."""
