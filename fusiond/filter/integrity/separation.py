@@ -27,8 +27,7 @@ from fusiond.filter.rotation import Array
 
 DRIFT_SPEED = 0.5  # m/s: the sigma of a slow fault's size. A faster one shows in the innovations.
 BLUNT = 2.0  # times the estimate's sigma of heading: a fresh monitor would be that much sharper
-WARMING = 1e-4  # rad/s^2: the sigma of a cheap gyro's drift as it warms
-WARMING_COST = 5.0  # nats: it does so for a few minutes in ten hours
+WARMING = 1e-4  # rad/s^2: the sigma of a cheap gyro's drift as it warms, which must raise no alarm
 
 
 @dataclass
@@ -60,21 +59,15 @@ class _Monitor:
         self.covariance = change.dot(self.covariance + np.diag(noise)).dot(change.T)
 
     def rival(self, core: Core) -> Rival:
-        """A drift of the fixes must explain it better than a sound gyro does, and than one that warms."""
-        warmed = self.covariance[4] / WARMING
-        sound = self._against(core, self.covariance - np.outer(warmed, warmed))
-        return sound._replace(cost=max(sound.cost, self._against(core, self.covariance).cost - WARMING_COST))
-
-    def _against(self, core: Core, covariance: Array) -> Rival:
-        (north, both, _), (_, east, _), (_, _, heading) = covariance[:3, :3].tolist()
+        (north, both, _), (_, east, _), (_, _, heading) = self.covariance[:3, :3].tolist()
         way, (major, minor) = rect(1, atan2(2 * both, north - east) / 2), principal_variances(north, east, both)
         short = (heading * self.distance / 2) ** 2  # a track that is turned also falls short
         apart, size = (self.place - complex(*core.state.motion[2][:2])) / way, DRIFT_SPEED * self.age
         return sub_solution(
             core,
-            along=Axis(apart.real, sqrt(abs(major) + short), size),
+            along=Axis(apart.real, sqrt(major + short), size),
             across=Axis(apart.imag, sqrt(minor + short), size),
-            heading=Axis(rotation.wrap(self.turn), sqrt(abs(heading)), size / (self.distance + size + 1e-9)),
+            heading=Axis(rotation.wrap(self.turn), sqrt(heading), size / (self.distance + size + 1e-9)),
             way=way,
         )
 
