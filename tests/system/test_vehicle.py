@@ -165,9 +165,8 @@ def test_corrections_reach_the_receiver_and_a_bridge_runs_beside_the_daemon(gues
 
 
 @contextmanager
-def replugged(guest, bench):
+def plugged(guest, bench):
     for name, port in (("imu", bench.imu_port), ("gnss", bench.gnss_port)):
-        guest.unplug(name)
         guest.plug(name, port)
         guest.until(f"test -e /dev/fusiond-{name}")
     with bench:
@@ -181,8 +180,11 @@ def test_the_service_fuses_a_real_drive_with_no_restart(guest, reference):
         settings[name] |= rate | {"port": f"/dev/fusiond-{name}"}
     write(guest, "/home/pilot/drive.yaml", settings)
     guest.as_user("sudo fusionctl install --config drive.yaml --force")
+    for name in SLOW:
+        guest.unplug(name)
+    guest.run("systemctl restart fusiond")  # it has started on the other bench's fixes, a continent away
     guest.run("fusionctl watch --json state > /tmp/states 2>&1 & echo $! > /tmp/watcher")
-    with replugged(guest, drive):
+    with plugged(guest, drive):
         time.sleep(drive.end - drive.time() - 1)
         last = health(guest)
     lines = guest.run("kill $(cat /tmp/watcher); awk 'NR % 10 == 0' /tmp/states")
@@ -204,7 +206,7 @@ def test_the_service_fuses_a_real_drive_with_no_restart(guest, reference):
     assert np.median(error) < 5
     assert unit(guest, "NRestarts") == "0"
     journal = guest.run(f"journalctl _PID={unit(guest, 'MainPID')}")
-    assert "reset: filter" not in journal.split("MTK", 1)[1]  # before its receiver connects, the adapters were swapped
+    assert "reset: filter" not in journal
 
 
 def test_the_sidecars_unit_reads_a_camera_feeds_the_daemon_and_stops_while_its_engine_loads(guest, tmp_path):
