@@ -124,6 +124,8 @@ def test_a_flag_that_has_fallen_rises_only_once_it_has_held():
     flags, pattern = Flags(), [False, True, False, True, False, True, True, True]
     seen = [flags.steadied(Valid(attitude=flag), t).attitude for t, flag in enumerate(pattern)]
     assert seen == [False, True, False, False, False, False, False, True]
+    again = [flags.steadied(Valid(attitude=t > 8), t).attitude for t in (7.5, 9, 10, 11, 12)]
+    assert again == [False, False, False, False, True]
 
 
 @pytest.mark.parametrize("platform", ["rover", "uav"])
