@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from drives import STREETS, scenario
+from drives import STREETS, Drive, fault, scenario, streets
 from fusiond import config
 from fusiond.filter import rotation
 from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update, chi_square_gate
@@ -77,3 +77,14 @@ def test_clean_data_is_refused_as_often_as_the_gate_says(size):
     for residual in np.random.default_rng(size).normal(size=(10_000, size)):
         Update(monitor, Observation(residual, {}, 1.0)).apply(core)
     assert monitor.status.refused / 10_000 == pytest.approx(0.01, abs=0.004)
+
+
+@pytest.mark.parametrize("gap_at", [40.5, 55.5])
+def test_a_wheel_cannot_give_back_a_heading_that_was_lost_in_an_imu_gap(gap_at):
+    """Nothing here sees north, so neither the heading's error nor its sigma has any reason to change."""
+    faults = [fault("gnss", "outage", 38), fault("imu", "outage", gap_at, gap_at + 1.5)]
+    drive = Drive("gnss wheel", path=streets(120), faults=faults)
+    after = drive.between(gap_at + 5)
+    sigma = drive.sigma_attitude[after, 2]
+    assert sigma.min() > 0.9 * sigma[0]
+    assert np.ptp(drive.turn[after, 2]) < np.degrees(sigma[0]) / 2

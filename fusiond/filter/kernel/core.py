@@ -10,14 +10,15 @@ from fusiond.filter import earth, rotation
 from fusiond.filter.earth import TangentPlane
 from fusiond.filter.kernel import propagation, strapdown
 from fusiond.filter.kernel.phase import North, Phase
-from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, Block, Key, Layout, State
-from fusiond.filter.kernel.update import Innovation, Observation
+from fusiond.filter.kernel.state import ATTITUDE, NAVIGATION, POSITION, VELOCITY, Block, Key, Layout, State
+from fusiond.filter.kernel.update import Innovation, Observation, stack
 from fusiond.filter.rotation import ZERO, Array, cross
 from fusiond_drivers.samples import Quaternion, Triple
 
 STALE_COVARIANCE_S = 0.085  # errors change little in this time, so nearby updates share one propagation
 SAME_STEP_S = 0.015  # even a model that wants it fresh takes one this old: a shorter step's mean force is all noise
 PLANE_RADIUS_M = 200.0  # within it, the globe's curvature distorts a position by under a centimetre
+YAW = ATTITUDE.stop - 1
 FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)  # what a filter that has diverged raises
 
 
@@ -210,7 +211,12 @@ class Core:
 
     def innovation(self, *observations: Observation, rows: slice = slice(None)) -> Innovation:
         self.propagate(STALE_COVARIANCE_S)
-        return Innovation.of(observations, self.layout, self.covariance, rows)
+        jacobian, residual, variance = stack(observations, self.layout, rows)
+        # The covariance is of the step's start, and a wrong heading has turned all the velocity gained since. Left
+        # out, that would let a speed in the body's axes seem to show the heading (an observability constraint).
+        (vn, ve, _), (un, ue, _) = self.state.motion[1], self._step_motion[1]
+        jacobian[:, YAW] += jacobian[:, VELOCITY].dot((ue - ve, vn - un, 0.0))
+        return Innovation(jacobian, residual, variance, self.covariance)
 
     def apply(self, innovation: Innovation, weight: float = 1.0, only: Array | None = None) -> None:
         """The Kalman update. With a weight, the one Gaussian that matches a mixture of updating and not.
@@ -240,14 +246,14 @@ class Core:
 
         That must stay so for the corrected arm and map, or each correction would seem to have shown the heading.
         """
-        covariance, slices, yaw = self.covariance, self.layout.slices, ATTITUDE.stop - 1
+        covariance, slices = self.covariance, self.layout.slices
         for block in self.turning_along:
             where, (north, east, _) = slices[block], error[POSITION].tolist()
             x, y, z = error[where].tolist()
             swing = cross((x, y, z), self.state.body_to_ned[2]) if block is Block.LEVER_ARM else (east - y, x - north)
             for row, share in enumerate(swing, where.start):
-                covariance[row] += share * covariance[yaw]
-                covariance[row, row] += share * covariance.item(row, yaw)
+                covariance[row] += share * covariance[YAW]
+                covariance[row, row] += share * covariance.item(row, YAW)
                 covariance[:, row] = covariance[row]
 
     def fuse(self, *observations: Observation) -> Innovation:

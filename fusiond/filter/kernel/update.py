@@ -17,6 +17,21 @@ class Observation(NamedTuple):
     axes: Array | None = None  # a rotation into the axes in which that noise is independent
 
 
+def stack(observations: Sequence[Observation], layout: Layout, rows: slice) -> tuple[Array, Array, Array]:
+    """Those rows of their Jacobian, their residual and their noise."""
+    parts = []
+    for residual, jacobian, variance, axes in observations:
+        size = len(residual)
+        noise = np.empty(size)
+        noise[:] = variance
+        dense = layout.matrix(size, jacobian)
+        parts.append(
+            (dense, np.asarray(residual), noise) if axes is None else (axes.dot(dense), axes.dot(residual), noise)
+        )
+    stacked = parts[0] if len(parts) == 1 else [np.concatenate(column) for column in zip(*parts, strict=True)]
+    return stacked[0][rows], stacked[1][rows], stacked[2][rows]
+
+
 def _inverse(matrix: Array) -> Array:
     """Of a symmetric matrix. Up to three rows, cofactors take a quarter of the time that LAPACK takes to be called."""
     inverse: Array
@@ -52,22 +67,6 @@ class Innovation:
     def dilute(self, count: float) -> None:
         """Leaves this measurement the weight that it has as one of `count` with the same error."""
         self._add_noise(self._variance * (count - 1))
-
-    @classmethod
-    def of(
-        cls, observations: Sequence[Observation], layout: Layout, covariance: Array, rows: slice = slice(None)
-    ) -> "Innovation":
-        parts = []
-        for residual, jacobian, variance, axes in observations:
-            size = len(residual)
-            noise = np.empty(size)
-            noise[:] = variance
-            dense = layout.matrix(size, jacobian)
-            parts.append(
-                (dense, np.asarray(residual), noise) if axes is None else (axes.dot(dense), axes.dot(residual), noise)
-            )
-        stacked = parts[0] if len(parts) == 1 else [np.concatenate(column) for column in zip(*parts, strict=True)]
-        return cls(stacked[0][rows], stacked[1][rows], stacked[2][rows], covariance)
 
     def log_likelihood(self, gate: float = np.inf) -> float:
         """Beyond the gate its tail is heavy, so that one outlier cannot outweigh all else."""
