@@ -79,12 +79,32 @@ def test_clean_data_is_refused_as_often_as_the_gate_says(size):
     assert monitor.status.refused / 10_000 == pytest.approx(0.01, abs=0.004)
 
 
-@pytest.mark.parametrize("gap_at", [40.5, 55.5])
-def test_a_wheel_cannot_give_back_a_heading_that_was_lost_in_an_imu_gap(gap_at):
-    """Nothing here sees north, so neither the heading's error nor its sigma has any reason to change."""
-    faults = [fault("gnss", "outage", 38), fault("imu", "outage", gap_at, gap_at + 1.5)]
-    drive = Drive("gnss wheel", path=streets(120), faults=faults)
-    after = drive.between(gap_at + 5)
-    sigma = drive.sigma_attitude[after, 2]
-    assert sigma.min() > 0.9 * sigma[0]
-    assert np.ptp(drive.turn[after, 2]) < np.degrees(sigma[0]) / 2
+OFF_BEAT = {"imu": {"rate": 100}, "vslam": {"rate": 13}}  # poses that fall between the covariance's steps
+
+
+@pytest.mark.parametrize(
+    ("platform", "aids", "keys"),
+    [
+        ("rover", "wheel", {}),
+        ("rover", "wheel vslam", OFF_BEAT),
+        ("handheld", "vslam", {}),
+        ("uav", "vslam", OFF_BEAT),
+        ("uav", "baro", {}),
+    ],
+)
+def test_what_cannot_see_north_does_not_give_back_a_heading_that_an_imu_gap_lost(platform, aids, keys):
+    """For its first seconds, the velocity from before the gap says a little. After that, nothing does."""
+    faults = [fault("gnss", "outage", 38), fault("imu", "outage", 40.5, 42)]
+    faults += [fault("vslam", "new_map", 40, 42.5)] * ("vslam" in aids)
+    drive = Drive(f"gnss {aids}", platform=platform, path=streets(90), faults=faults, **keys)
+    sigma = drive.sigma_attitude[drive.between(53), 2]
+    assert sigma.min() > 0.93 * sigma[0]
+    assert drive.worst_heading(53) < 3 * np.degrees(sigma.min())
+
+
+def test_a_velocity_from_the_camera_is_as_turned_as_the_heading():
+    faults = [fault("gnss", "outage", 38), fault("imu", "outage", 40.5, 42), fault("vslam", "new_map", 40, 42.5)]
+    drive = Drive("gnss vslam baro", platform="uav", path=streets(60), faults=faults)
+    sigma = drive.sigma_attitude[drive.between(43), 2]
+    assert drive.reset_times("velocity")[-1] > 43
+    assert sigma.min() > 0.87 * sigma[0]

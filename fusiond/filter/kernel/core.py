@@ -161,11 +161,11 @@ class Core:
         state.acceleration = an, ae, ad + self.gravity
         self.felt += complex(an, ae) * dt
 
-        # The velocity gained is taken between the estimates before each step's updates, so it includes their
-        # corrections. Otherwise, aids that cannot see heading would seem to (first-estimate Jacobians).
+        # The velocity gained is taken between the estimates before each step's updates, so it and its travel include
+        # their corrections. Otherwise, aids that cannot see heading would seem to (first-estimate Jacobians).
         (vn, ve, vd), (un, ue, ud) = state.motion[1], self._step_motion[1]
         gained = vn - un, ve - ue, vd - ud - self.gravity * dt
-        travelled = an * dt * dt / 2, ae * dt * dt / 2, ad * dt * dt / 2
+        travelled = (gained[0] - an * dt / 2) * dt, (gained[1] - ae * dt / 2) * dt, (gained[2] - ad * dt / 2) * dt
         rows = propagation.transition(layout, body_to_ned, state.mean_rate, state.mean_force, gained, travelled, dt)
         covariance[NAVIGATION] = rows.dot(covariance[layout.inertial])
         covariance[:, NAVIGATION] = covariance[:, layout.inertial].dot(rows.T)
@@ -212,10 +212,11 @@ class Core:
     def innovation(self, *observations: Observation, rows: slice = slice(None)) -> Innovation:
         self.propagate(STALE_COVARIANCE_S)
         jacobian, residual, variance = stack(observations, self.layout, rows)
-        # The covariance is of the step's start, and a wrong heading has turned all the velocity gained since. Left
-        # out, that would let a speed in the body's axes seem to show the heading (an observability constraint).
+        # The covariance is of the step's start, so the Jacobian is carried back to then. Otherwise, motion that is
+        # measured in the body's axes would seem to show the heading (an observability constraint).
         (vn, ve, _), (un, ue, _) = self.state.motion[1], self._step_motion[1]
         jacobian[:, YAW] += jacobian[:, VELOCITY].dot((ue - ve, vn - un, 0.0))
+        jacobian[:, VELOCITY] += jacobian[:, POSITION] * (self.state.t - self._step_t)
         return Innovation(jacobian, residual, variance, self.covariance)
 
     def apply(self, innovation: Innovation, weight: float = 1.0, only: Array | None = None) -> None:

@@ -4,8 +4,8 @@ import numpy as np
 
 from fusiond.filter.kernel.core import Diverged, View
 from fusiond.filter.kernel.phase import Phase
-from fusiond.filter.kernel.state import ATTITUDE, Block, State
-from fusiond.filter.kernel.steps import Correct, Enter, Inflate, Reset, Steps
+from fusiond.filter.kernel.state import ATTITUDE, Block, Key, State
+from fusiond.filter.kernel.steps import Correct, Enter, Inflate, Redefine, Reset, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.platforms import Tuning
 from fusiond.filter.rotation import IDENTITY, ZERO, Array, Vector, norm, skew
@@ -36,6 +36,11 @@ def zero_rate(state: State, gyro: Vector, variance: Vector | float) -> Observati
     return Observation(residual=gyro - state[Block.GYRO_BIAS], jacobian={Block.GYRO_BIAS: IDENTITY}, variance=variance)
 
 
+def _by_heading(velocity: Vector) -> Array:
+    """How a velocity that turns with the heading depends on the attitude."""
+    return skew(velocity) * (0.0, 0.0, -1.0)
+
+
 def _tilt_only(core: View) -> Array:
     """The velocity that is called noise comes from the very forces by which the accelerometer would be judged."""
     kept, slices = np.zeros(core.layout.size), core.layout.slices
@@ -49,7 +54,9 @@ def hold_tilt(core: View, tuning: Tuning, dt: float, still: bool, calm: bool) ->
     yield Inflate(Block.VELOCITY, (tuning.velocity_spread / VELOCITY_MEMORY_S) ** 2 * dt)
     spread = tuning.velocity_spread * (STILL_SHARE if still else 1.0)
     unobserved = slice(2 if core.phase is Phase.HEIGHT else 3)
-    innovation = core.innovation(zero_velocity(core.state, spread**2 / dt), rows=unobserved)
+    # The claim is the same on every heading, so it may not seem to show one (an observability constraint).
+    jacobian: dict[Key, Array] = {Block.VELOCITY: IDENTITY, Block.ATTITUDE: -_by_heading(core.state.velocity)}
+    innovation = core.innovation(Observation(-core.state.velocity, jacobian, spread**2 / dt), rows=unobserved)
     if innovation.nis < LOST_SIGMAS**2:
         yield Correct(innovation, only=None if calm else _tilt_only(core))
     elif norm(core.state.acceleration) < LOST_ACCELERATION:  # it has come to rest after a long, fast run
@@ -70,3 +77,9 @@ def start_navigating(core: View, velocity: Vector, sigma: Vector | float) -> Ste
     if not core.navigating:
         yield Enter(Phase.NAVIGATING)
         yield Inflate(Block.ATTITUDE, np.square((START_TILT_SIGMA, START_TILT_SIGMA, 0.0)))
+
+
+def start_from_own_speed(core: View, velocity: Vector, sigma: Vector | float) -> Steps:
+    """Likewise, where it was measured in the body's axes. It is then turned as far as the heading is."""
+    yield from start_navigating(core, velocity, sigma)
+    yield Redefine(Block.VELOCITY, velocity, {Block.VELOCITY: IDENTITY, Block.ATTITUDE: _by_heading(velocity)})

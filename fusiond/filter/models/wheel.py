@@ -15,7 +15,7 @@ from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.state import Block, Prior, State
 from fusiond.filter.kernel.steps import Reset, Steps
 from fusiond.filter.kernel.update import Observation
-from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
+from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_from_own_speed
 from fusiond.filter.models.model import Model, Odometry, Scene
 from fusiond.filter.models.wheel_gain import WheelGain
 from fusiond.filter.rotation import IDENTITY, Array, cross, skew, triple
@@ -89,7 +89,7 @@ class Wheel(Model):
         elif axes is None:
             axes = IDENTITY
         if not core.navigating:
-            yield from start_navigating(
+            yield from start_from_own_speed(
                 core, state.body_to_ned.dot(axes[0]) * speed, START_VELOCITY_SIGMA * (1 + abs(speed))
             )
         slip = SLIP_PER_ACCELERATION * speed * hypot(*state.acceleration[:2])

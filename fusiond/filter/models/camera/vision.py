@@ -35,7 +35,7 @@ from fusiond.filter.models.camera.measurement import (
 )
 from fusiond.filter.models.gnss.latency import TIMING_JITTER_S
 from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
-from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
+from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_from_own_speed, start_navigating
 from fusiond.filter.models.model import THINNED_S, Model, Odometry, Scene
 from fusiond.filter.platforms import TUNINGS
 from fusiond.filter.rotation import IDENTITY, ZERO, cross, inverse, multiply, norm, rotate, skew, triple
@@ -302,10 +302,10 @@ class Vision(Model):
     def _take_velocity(self, core: View, velocity: Triple) -> Steps:
         sigma = START_VELOCITY_SIGMA * (1 + norm(velocity))
         if not core.navigating:
-            yield from start_navigating(core, velocity, sigma)
+            yield from start_from_own_speed(core, velocity, sigma)
         elif core.sigma(Block.VELOCITY) > sigma:
             yield Announce("velocity", velocity - core.state.velocity, "vision found its scale")
-            yield from start_navigating(core, velocity, sigma)
+            yield from start_from_own_speed(core, velocity, sigma)
 
     def _drop_anchor(self, core: View, pose: PoseSample) -> Steps:
         yield Reset(

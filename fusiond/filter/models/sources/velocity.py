@@ -14,7 +14,7 @@ from fusiond.filter.integrity.innovation_monitor import Update
 from fusiond.filter.kernel.state import Block, Own, Prior, State
 from fusiond.filter.kernel.steps import Steps
 from fusiond.filter.kernel.update import Observation
-from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_navigating
+from fusiond.filter.models.gravity import START_VELOCITY_SIGMA, start_from_own_speed
 from fusiond.filter.models.model import Odometry, Scene
 from fusiond.filter.models.sources.source import LATENCY, Source
 from fusiond.filter.models.wheel import WANDER
@@ -83,7 +83,7 @@ class Velocity(Source):
                 return
             unseen = (1 - np.square(body_to_sensor.dot(core.state.body_to_ned.T)).sum(axis=0)).clip(0) ** 0.5
             sigmas = START_VELOCITY_SIGMA * (1 + speed) + unseen * self._tuning.velocity_spread
-            yield from start_navigating(core, core.state.body_to_ned.dot(in_body), sigmas)
+            yield from start_from_own_speed(core, core.state.body_to_ned.dot(in_body), sigmas)
         lag, noise = self._lag(core, sample.t), monitor.noise[:]
         yield Update(
             monitor, sensor_velocity(core.state, measured, body_to_sensor, self._lever_arm, lag, variances, self.name)
