@@ -108,3 +108,14 @@ def test_a_velocity_from_the_camera_is_as_turned_as_the_heading():
     sigma = drive.sigma_attitude[drive.between(43), 2]
     assert drive.reset_times("velocity")[-1] > 43
     assert sigma.min() > 0.87 * sigma[0]
+
+
+def test_standing_still_does_not_give_back_a_heading_that_an_imu_gap_lost():
+    path, gap = (
+        [*streets(30), {"seconds": 5, "speed": 0}, {"seconds": 40, "speed": 0}],
+        fault("imu", "outage", 65, 66.5),
+    )
+    drive = Drive("gnss", path=path, faults=[gap], gnss={"velocity": False, "rate": 1})
+    sigma = drive.sigma_attitude[drive.between(67), 2]
+    assert sigma[0] > 0.1
+    assert sigma.min() > 0.9 * sigma[0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from fusiond.filter.kernel.core import Diverged, View
 from fusiond.filter.kernel.phase import Phase
-from fusiond.filter.kernel.state import ATTITUDE, Block, Key, State
+from fusiond.filter.kernel.state import ATTITUDE, Block, State
 from fusiond.filter.kernel.steps import Correct, Enter, Inflate, Redefine, Reset, Steps
 from fusiond.filter.kernel.update import Observation
 from fusiond.filter.platforms import Tuning
@@ -41,6 +41,12 @@ def _by_heading(velocity: Vector) -> Array:
     return skew(velocity) * (0.0, 0.0, -1.0)
 
 
+def no_motion(state: State, variance: float) -> Observation:
+    """Zero velocity is the same on every heading, so it may not seem to show one (an observability constraint)."""
+    observation = zero_velocity(state, variance)
+    return observation._replace(jacobian={**observation.jacobian, Block.ATTITUDE: -_by_heading(state.velocity)})
+
+
 def _tilt_only(core: View) -> Array:
     """The velocity that is called noise comes from the very forces by which the accelerometer would be judged."""
     kept, slices = np.zeros(core.layout.size), core.layout.slices
@@ -54,9 +60,7 @@ def hold_tilt(core: View, tuning: Tuning, dt: float, still: bool, calm: bool) ->
     yield Inflate(Block.VELOCITY, (tuning.velocity_spread / VELOCITY_MEMORY_S) ** 2 * dt)
     spread = tuning.velocity_spread * (STILL_SHARE if still else 1.0)
     unobserved = slice(2 if core.phase is Phase.HEIGHT else 3)
-    # The claim is the same on every heading, so it may not seem to show one (an observability constraint).
-    jacobian: dict[Key, Array] = {Block.VELOCITY: IDENTITY, Block.ATTITUDE: -_by_heading(core.state.velocity)}
-    innovation = core.innovation(Observation(-core.state.velocity, jacobian, spread**2 / dt), rows=unobserved)
+    innovation = core.innovation(no_motion(core.state, spread**2 / dt), rows=unobserved)
     if innovation.nis < LOST_SIGMAS**2:
         yield Correct(innovation, only=None if calm else _tilt_only(core))
     elif norm(core.state.acceleration) < LOST_ACCELERATION:  # it has come to rest after a long, fast run

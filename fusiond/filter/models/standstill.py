@@ -10,7 +10,7 @@ from fusiond.filter.integrity.innovation_monitor import ASSUMPTION_GATE, chi_squ
 from fusiond.filter.kernel.state import Block
 from fusiond.filter.kernel.steps import Correct, Steps
 from fusiond.filter.kernel.vibration import GYRO, Shake
-from fusiond.filter.models.gravity import zero_rate, zero_velocity
+from fusiond.filter.models.gravity import no_motion, zero_rate
 from fusiond.filter.models.model import Model, Scene
 from fusiond.filter.rotation import norm
 from fusiond.filter.status import RECENT_S
@@ -57,7 +57,7 @@ class Standstill(Model):
             tilt_doubt = 3 * core.gravity * core.sigma(Block.ATTITUDE, slice(2))
             if norm(state.acceleration[:2]) > LARGEST_ACCELERATION + tilt_doubt:
                 return
-            observations.append(zero_velocity(state, VELOCITY_SIGMA**2))
+            observations.append(no_motion(state, VELOCITY_SIGMA**2))
         innovation = core.innovation(*observations)
         if innovation.nis < chi_square_gate(ASSUMPTION_GATE, len(innovation.residual)):
             yield Correct(innovation)
