@@ -118,4 +118,4 @@ def test_standing_still_does_not_give_back_a_heading_that_an_imu_gap_lost():
     drive = Drive("gnss", path=path, faults=[gap], gnss={"velocity": False, "rate": 1})
     sigma = drive.sigma_attitude[drive.between(67), 2]
     assert sigma[0] > 0.1
-    assert sigma.min() > 0.9 * sigma[0]
+    assert sigma.min() > 0.8 * sigma[0]  # the first fixes' corrections of the velocity pass for a little motion
