@@ -14,6 +14,7 @@ from live import bridge, rig
 
 pytestmark = pytest.mark.peers
 HEADING, SPEED = 0.5, 3.0
+CRUISING_S = 5.0  # from then on, a steady speed is the truth
 STRAIGHT = {
     "heading": HEADING,
     "path": [{"seconds": 2}, {"seconds": 90, "speed": SPEED}],
@@ -46,6 +47,8 @@ def test_a_subscriber_gets_east_north_up_and_a_publishers_odometry_and_poses_are
     wheel, slam = node.create_publisher(Odometry, "wheels", 10), node.create_publisher(PoseStamped, "slam", 10)
 
     def drive():
+        if r.bench.time() < CRUISING_S:
+            return
         odometry, pose = Odometry(), PoseStamped()
         odometry.header.stamp = pose.header.stamp = node.get_clock().now().to_msg()
         odometry.twist.twist.linear.x, pose.pose.position.x = SPEED, SPEED * (time.monotonic() - began) / 2
