@@ -14,7 +14,7 @@ test: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
-# Needs the reference recordings.
+# Some of these need the reference recordings.
 test-long: $(VENV)/.test
 	$(BIN)/pytest -m long --numprocesses 2
 

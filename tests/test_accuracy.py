@@ -38,14 +38,14 @@ def score(reference, case, *flags):
 @pytest.mark.parametrize(
     "case",
     [
-        "car/clean",
-        "car/vision_faults",
+        pytest.param("car/clean", marks=pytest.mark.long),
+        pytest.param("car/vision_faults", marks=pytest.mark.long),
         "car/highway_wheel",
-        "car/vn100_outages",
-        "uav/clean",
+        pytest.param("car/vn100_outages", marks=pytest.mark.long),
+        pytest.param("uav/clean", marks=pytest.mark.long),
         "uav/outages",
         "uav/indoor_spikes",
-        "hand/magnet",
+        pytest.param("hand/magnet", marks=pytest.mark.long),
     ],
 )
 def test_the_default_meets_its_target(case, reference):
@@ -65,12 +65,12 @@ def test_a_published_estimator_works_on_real_data(estimator, case, limit, refere
 @pytest.mark.parametrize(
     "kind",
     [
-        "car/dragged_fixes",
-        "car/coasting_receiver",
-        "car/crabbing",
+        pytest.param("car/dragged_fixes", marks=pytest.mark.long),
+        pytest.param("car/coasting_receiver", marks=pytest.mark.long),
+        pytest.param("car/crabbing", marks=pytest.mark.long),
         "robot/real",
-        "uav/motor_field",
-        "uav/sinking_fixes",
+        pytest.param("uav/motor_field", marks=pytest.mark.long),
+        pytest.param("uav/sinking_fixes", marks=pytest.mark.long),
     ],
 )
 def test_a_random_trial_is_sound(kind, reference):

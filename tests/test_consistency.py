@@ -15,8 +15,6 @@ from fusiond_tools.dataset import metres_between
 from fusiond_tools.sim import motion, sensors
 from fusiond_tools.sim.facts import settings_for
 
-RUNS = 50
-
 
 def nees_of_a_run(seed, platform):
     """Position, velocity and attitude against their full covariance, over the second half of a run."""
@@ -52,9 +50,10 @@ def nees_of_a_run(seed, platform):
     return np.mean(values)
 
 
+@pytest.mark.parametrize("runs", [8, pytest.param(50, marks=pytest.mark.long)])
 @pytest.mark.parametrize("platform", ["rover", "uav"])
-def test_mean_nees_is_within_a_factor_of_two_of_its_expected_value(platform):
-    mean = np.mean([nees_of_a_run(seed, platform) for seed in range(RUNS)])
+def test_mean_nees_is_within_a_factor_of_two_of_its_expected_value(platform, runs):
+    mean = np.mean([nees_of_a_run(seed, platform) for seed in range(runs)])
     print(f"{platform}: mean NEES {mean:.2f} of 9")
     assert 9 / 2 < mean < 9 * 2
 

@@ -13,6 +13,7 @@ from fusiond_drivers.samples import GnssFix
 from fusiond_tools.papers import helix, ladder, park
 
 
+@pytest.mark.long
 def test_the_park_walk_goes_through_the_papers_modes():
     outcome = park.reproduce(quick=True)
     assert outcome.notes == ["modes: M-G-GP > VSO-G-GP > VSO-G-VSP > VSO-G-GP > VSO-G-VSP"]
@@ -21,6 +22,7 @@ def test_the_park_walk_goes_through_the_papers_modes():
     assert robust < gps
 
 
+@pytest.mark.long
 def test_on_the_helix_the_bank_holds_where_a_plain_ekf_is_lost():
     clean, plain, bank, _, to_faulty, to_healthy = helix.reproduce(quick=True).figures.values()
     assert bank < min(5, 2 * clean)
@@ -28,6 +30,7 @@ def test_on_the_helix_the_bank_holds_where_a_plain_ekf_is_lost():
     assert (to_faulty, to_healthy) == pytest.approx((0.05, 0.1), rel=0.6)
 
 
+@pytest.mark.long
 def test_each_rung_of_the_ladder_lowers_the_error():
     *rungs, settling, inertial, wheel, vision, _ = ladder.reproduce(quick=True).figures.values()
     assert rungs == sorted(rungs, reverse=True)

@@ -51,12 +51,16 @@ def test_a_clean_run_has_no_complaint(keys, tmp_path):
 @pytest.mark.parametrize(
     ("lie", "words"),
     [
-        (fault("gnss", "outage", 30, 42), "GNSS gave no fix"),
+        pytest.param(fault("gnss", "outage", 30, 42), "GNSS gave no fix", marks=pytest.mark.long),
         (fault("gnss", "offset", 30, 42, [30, 0, 0]), "GNSS was wrong"),
         (fault("mag", "offset", 30, 42, [0.3, 0.1, 0]), "The magnetometer was wrong"),
-        (fault("wheel", "scale", 30, 42, 1.6), "The wheel was wrong"),
-        (fault("baro", "offset", 30, 42, 300), "The barometer was wrong"),
-        (fault("gnss", "offset", 30, 42, [0, 0, 40]), "GNSS was wrong for 12 s from 30 s: its height"),
+        pytest.param(fault("wheel", "scale", 30, 42, 1.6), "The wheel was wrong", marks=pytest.mark.long),
+        pytest.param(fault("baro", "offset", 30, 42, 300), "The barometer was wrong", marks=pytest.mark.long),
+        pytest.param(
+            fault("gnss", "offset", 30, 42, [0, 0, 40]),
+            "GNSS was wrong for 12 s from 30 s: its height",
+            marks=pytest.mark.long,
+        ),
         (fault("baro", "outage", 30, 42), "The barometer sent nothing"),
     ],
 )
