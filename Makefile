@@ -47,7 +47,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(DRIVE)
 
 faults: $(VENV)/.tools
-	$(BIN)/python -m benchmarks.faults 10000 1000
+	$(BIN)/python -m benchmarks.faults 30000 1000
 
 recovery: $(VENV)/.tools
 	$(BIN)/python -m benchmarks.recovery
