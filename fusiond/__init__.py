@@ -7,7 +7,7 @@ from fusiond.errors import InputError
 if TYPE_CHECKING:
     from fusiond.api import Filter, estimate
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["Filter", "InputError", "estimate"]
 
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
-from math import isfinite, nan
+from math import inf, isfinite, nan
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,13 @@ from fusiond import replay
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.health import HealthReporter
-from fusiond.loop import FilterLoop
-from fusiond.messages import Event, Health, State
+from fusiond.loop import LONGEST_IMU_GAP_S, FilterLoop
+from fusiond.messages import VERSION, Event, Health, State
 from fusiond.storage.arrays import form_of
 from fusiond.storage.header import FORMS
 from fusiond.storage.source import Clock, Source, opened
 from fusiond.storage.tables import forms, sample_maker
+from fusiond_drivers.samples import ImuSample, Sample
 
 PathLike = str | os.PathLike[str]
 Settings = PathLike | Mapping[str, Any] | None
@@ -60,15 +61,10 @@ def estimate(source: PathLike | Mapping[str, Any], config: Settings = None, smoo
 
 
 def _rows(source: Source, smooth: bool) -> np.ndarray:
-    values = bytearray()
-
-    def add(t: float, state: State) -> None:
-        values.extend(np.array(replay.cells(t, state), dtype=float).data)
-
-    replay.run(source, add, smooth)
-    for note in (*(each for each in source.notes if "warning: " in each or "ignored" in each), *source.losses):
-        warnings.warn(note.replace("warning: ", ""), stacklevel=3)
-    return np.frombuffer(values, [(name, float) for name in replay.COLUMNS.split(",")])
+    rows, loop = replay.as_array(source, smooth)
+    for words in (*source.import_losses, *source.warnings, *replay.troubles(loop)):
+        warnings.warn(words, stacklevel=3)
+    return rows
 
 
 class Filter:
@@ -81,6 +77,8 @@ class Filter:
         self._forms, self._clock = forms(settings.kinds()), Clock()
         self._loop = FilterLoop(settings, self._take)
         self._health, self._now = HealthReporter(self._loop), 0.0
+        self._imu_t = inf  # the stamp of the last IMU sample that was passed on
+        self._after_gap: ImuSample | None = None
 
     def _take(self, message: State | Event) -> None:
         message.t += self._clock.zero or 0.0
@@ -106,9 +104,30 @@ class Filter:
             raise InputError(f"{table}: t is {row[0]}")
         known = [value if isfinite(value) else None for value in row[len(required) :]]
         sample = sample_maker(table, form)([*row[: len(required)], *known])
-        self._now = sample.t = self._clock.since_start(row[0])
+        if isinstance(sample, ImuSample):
+            return self._push_imu(sample)
+        self._pass_on(sample)
+        return None
+
+    def _pass_on(self, sample: Sample) -> None:
+        self._clock.move(sample)
+        self._now = sample.t
         self._loop.push(sample)
-        return self.state if table == "imu" else None
+
+    def _push_imu(self, sample: ImuSample) -> State | None:
+        """A long gap restarts the filter, so a sample after one waits for the next to show that its stamp was right."""
+        held, self._after_gap, t = self._after_gap, None, sample.t
+        if held and t >= held.t:
+            self._pass_on(held)
+        elif held:
+            self._loop.intake.drop(held, "stamped ahead of the next")
+        if t - self._imu_t > LONGEST_IMU_GAP_S and not (held and t >= held.t) and self.state:
+            self._after_gap, last = sample, self.state
+            self.state = State(VERSION, last.seq, t, resets=last.resets, odometry=last.odometry)
+        else:
+            self._imu_t = t
+            self._pass_on(sample)
+        return self.state
 
     def health(self) -> Health:
         """Its rates are those since the last call."""

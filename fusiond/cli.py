@@ -5,7 +5,8 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from fusiond import __version__
@@ -13,7 +14,9 @@ from fusiond.errors import InputError
 from fusiond.text import printable
 
 ESTIMATORS = ("robust", "mjls", "hdff", "ekf26")
-TOPICS = ("state", "health", "event", "imu", "fix", "pose", "wheel", "range", "position", "velocity", "airspeed")
+TOPICS = (
+    "state", "health", "event", "imu", "fix", "pose", "wheel", "range", "position", "velocity", "airspeed", "source_pose",
+)  # fmt: skip
 
 
 def add_source(parser: argparse.ArgumentParser, also: str = "") -> None:
@@ -93,13 +96,36 @@ def _replay(options: argparse.Namespace) -> int:
     with opened(options.path, options.config, options.run, options.estimator) as source:
         source.tell()
         loop = replay.replay(source, options.out, options.smooth)
-    print(*replay.account(loop), sep="\n", file=sys.stderr)
+    print(*replay.account(loop), *(f"warning: {each}" for each in loop.warnings()), sep="\n", file=sys.stderr)
     return 0
 
 
 def stop_signals() -> list[signal.Signals]:
     """A dropped terminal sends SIGHUP. Under nohup that is ignored, and stays so."""
     return [signal.SIGTERM, signal.SIGINT, *[signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)]
+
+
+class _Stopped(KeyboardInterrupt):
+    """Its argument is the signal."""
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """SIGTERM and SIGHUP end a command as Ctrl-C does, so that it cleans up. Unless it has dealt with them, they then kill it."""
+
+    def stop(number: int, _: object) -> None:
+        raise _Stopped(number)
+
+    handlers = {number: signal.signal(number, stop) for number in stop_signals() if number != signal.SIGINT}
+    try:
+        try:
+            yield
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+    except _Stopped as stopped:
+        signal.raise_signal(stopped.args[0])
+        raise
 
 
 def pin_blas() -> None:
@@ -116,7 +142,8 @@ def run_command(parser: argparse.ArgumentParser, arguments: list[str] | None) ->
         if isinstance(value, Path):
             setattr(options, name, Path(os.path.expanduser(value)))
     try:
-        return action(options)
+        with _stopping_cleanly():
+            return action(options)
     except InputError as error:
         print(printable(f"{parser.prog}: {error}"), file=sys.stderr)
         return 2

@@ -25,6 +25,7 @@ from fusiond_drivers.vectornav import commands
 LONGEST_LATENCY_S = 1.2  # receivers reach 0.7 s; beyond this the output would be mostly prediction
 LONGEST_LEVER_ARM_M = 30.0  # a longer one was typed in centimetres or millimetres
 SHORTEST_BASELINE_M = 0.1  # two antennas do not fit closer
+LARGEST_SEPARATION_M = 120.0  # the geoid lies within 107 m of the ellipsoid
 MOST_VALUES = 100_000  # in one YAML file
 QUATERNION_NORM_TOLERANCE = 0.02  # lets [0.71, 0, 0, 0.71] pass
 SOURCE_NAME = r"[A-Za-z][A-Za-z0-9_-]{0,31}"
@@ -116,6 +117,8 @@ class Gnss(Section, frozen=True):
     corrections: str | None = None
     password_file: str | None = None
     endpoint: str | None = None
+    send_position: bool | None = None  # by default, if the caster's source table asks for it
+    geoid_separation: Annotated[float, Meta(ge=-LARGEST_SEPARATION_M, le=LARGEST_SEPARATION_M)] | None = None
 
 
 class Vslam(Section, frozen=True):

@@ -19,8 +19,8 @@ from fusiond.cli import stop_signals
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.health import HealthReporter, corrections_health, imu_silent
-from fusiond.inputs import FORGET_CALIBRATION, PACE, Inputs, topic_of
-from fusiond.loop import CORRECTED, FilterLoop
+from fusiond.inputs import FORGET_CALIBRATION, PACE, SUSPENDED, Inputs, topic_of
+from fusiond.loop import FilterLoop
 from fusiond.messages import Event, Message, State, Valid
 from fusiond.notify import notify
 from fusiond.pace import LATE_S, Pace
@@ -45,6 +45,7 @@ SPARSE_STATES_S = 0.1  # between states while the daemon is behind
 HEALTH_S = 1.0
 BEATS_A_SAVE = 240  # a minute: an SD card can bear that for years
 LAST_SAVE_S = 0.3  # with the recorder's share, the exit takes under a second
+BUSY_SHARE = 0.5  # of the time: a daemon that works for less of it is not what delays its input
 THREAD_SWITCH_S = 0.0003  # the longest that the recorder's thread may keep a sample waiting
 
 
@@ -92,7 +93,10 @@ class Daemon:
             )
             if gnss.corrections:
                 source = Corrections(
-                    Caster.parse(gnss.corrections), gnss.password_file, lambda: receiver.decoder.last_fix
+                    Caster.parse(gnss.corrections),
+                    gnss.password_file,
+                    lambda: receiver.decoder.last_fix,
+                    gnss.send_position,
                 )
                 self._corrections = source, receiver.outbox
         self._health = HealthReporter(self._loop, self._inputs, self._sessions)
@@ -115,6 +119,8 @@ class Daemon:
 
     def _on_data(self, channel: str, data: bytes) -> None:
         arrival_ns = time.monotonic_ns()
+        if slept := self._pace.suspended_for():
+            self._take(SUSPENDED, b"%.1f" % slept, arrival_ns)
         if (
             channel == self._inputs.channels["imu"]
             and (pace := self._pace.read(arrival_ns * 1e-9)) != self._inputs.pace
@@ -131,7 +137,7 @@ class Daemon:
         if isinstance(message, State):
             now = time.monotonic()
             if now - message.t > LATE_S or self._pace.behind(now):
-                self._pace.note(now - message.t, now)
+                self._pace.note_age(now - message.t, now)
                 if abs(message.t - self._state_t) < SPARSE_STATES_S:
                     return
                 message.mode, message.valid, self._state_t = "behind", Valid(), message.t
@@ -145,7 +151,7 @@ class Daemon:
             if message.kind == "mode":
                 log.info("mode", mode=message.mode, **({"origin": message.reason} if message.origin else {}))
             else:
-                say = log.debug if message.reason == CORRECTED else log.warning
+                say = log.debug if message.cause == "correction" else log.warning
                 say(f"reset: {message.quantity}", step=message.step, reason=message.reason)
 
     async def _keep_beat(self) -> None:
@@ -186,6 +192,7 @@ class Daemon:
 
     def _report(self, now: float) -> None:
         health = self._health.report(now)
+        starved = self._pace.kept_waiting(now) or self._busy_ns * 1e-9 > BUSY_SHARE * HEALTH_S
         if self._reads:
             health.loop_time, health.loop_time_max = self._busy_ns / self._reads * 1e-9, self._longest_ns * 1e-9
         self._busy_ns = self._longest_ns = self._reads = 0
@@ -195,7 +202,8 @@ class Daemon:
             health.corrections = corrections_health(*self._corrections, now)
         if self._pace.behind(now):
             health.mode, health.valid, health.backlog = "behind", Valid(), self._pace.backlog
-            health.warnings.append(f"it is {health.backlog:.1f} s behind its input, for want of processor time")
+            cause = "for want of processor time" if starved else "which comes late; check the IMU's clock and its link"
+            health.warnings.append(f"it is {health.backlog:.1f} s behind its input, {cause}")
         self._publish(health)
 
     def _save(self) -> None:

@@ -1,45 +1,46 @@
 """Reads text as people save it, and writes files whole or not at all."""
 
-import codecs
 import gzip
 import io
 import os
+import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from fusiond.errors import InputError
+from charset_normalizer import from_bytes
+
+from fusiond.errors import InputError, WriteError
 
 LONGEST_LINE = 100_000  # characters
 LONGEST_TEXT = 200_000  # characters: the longest scenario that PyYAML reads in about a second
 WRITE_BYTES = 1 << 18  # a system call costs as much as a row
 _GZIP = b"\x1f\x8b\x08"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+HEAD_BYTES = 1 << 18  # from which the encoding is told: all of any file of settings, and of a survey's list of photos
+ENCODINGS = [
+    "utf_8",
+    "utf_16",
+    "utf_16_le",
+    "utf_16_be",
+    "utf_32",
+    "cp1252",
+]  # those that editors and spreadsheets save
 
 
 def encoding_of(head: bytes) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if head[1:2] == b"\0":
-        return "utf-16-le"
-    return "utf-16-be" if head[:1] == b"\0" else "utf-8-sig"
+    found = from_bytes(head, cp_isolation=ENCODINGS, threshold=1.0, preemptive_behaviour=False).best()
+    return found.encoding if found else "utf_8"
 
 
 @contextmanager
-def read_bytes(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+def read_bytes(path: Path) -> Iterator["io.BufferedReader[Any]"]:
     """A plain or a gzipped file."""
     try:
-        with path.open("rb") as raw:
-            yield gzip.GzipFile(fileobj=raw) if raw.peek(3).startswith(_GZIP) else raw
+        with io.BufferedReader(io.FileIO(path), HEAD_BYTES) as raw:
+            yield io.BufferedReader(gzip.GzipFile(fileobj=raw), HEAD_BYTES) if raw.peek(3).startswith(_GZIP) else raw
     except BrokenPipeError:
         raise
     except (OSError, EOFError, zlib.error) as error:
@@ -47,12 +48,12 @@ def read_bytes(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
 
 
 def read_lines(path: Path) -> Iterator[str]:
-    """A byte of some legacy code page becomes U+FFFD."""
-    with read_bytes(path) as raw, io.TextIOWrapper(raw, encoding_of(raw.peek(4)[:4]), errors="replace") as text:
+    """A byte that is no part of the file's encoding becomes U+FFFD."""
+    with read_bytes(path) as raw, io.TextIOWrapper(raw, encoding_of(raw.peek()), errors="replace") as text:
         for number, line in enumerate(iter(partial(text.readline, LONGEST_LINE), ""), 1):
             if len(line) == LONGEST_LINE:
                 raise InputError(f"{path}, line {number}: it is over {LONGEST_LINE:,} characters long")
-            yield line
+            yield line.removeprefix("\ufeff")
 
 
 def read_text(path: Path) -> str:
@@ -63,6 +64,29 @@ def read_text(path: Path) -> str:
         if text.tell() > LONGEST_TEXT:
             raise InputError(f"{path}: it is over {LONGEST_TEXT:,} characters long, which no settings are")
     return text.getvalue()
+
+
+@contextmanager
+def writing_scratch() -> Iterator[None]:
+    """The errors of a temporary file must not pass for those of an input, or of an output that is written meanwhile."""
+    try:
+        yield
+    except (OSError, WriteError) as error:
+        why = error.why if isinstance(error, WriteError) else error.strerror
+        raise InputError(
+            f"cannot write to the temporary folder {tempfile.gettempdir()}: {why}; TMPDIR names another"
+        ) from error
+
+
+class _Scratch(io.FileIO):
+    def write(self, data: Any) -> int:
+        with writing_scratch():
+            return super().write(data)
+
+
+def scratch_file() -> BinaryIO:
+    with writing_scratch(), tempfile.TemporaryFile() as nameless:
+        return io.BufferedRandom(_Scratch(os.dup(nameless.fileno()), "r+"), WRITE_BYTES)
 
 
 def make_folder(path: Path) -> None:
@@ -95,4 +119,4 @@ def write_whole(path: Path, inputs: Iterable[Path] = ()) -> Iterator[BinaryIO]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+        raise WriteError(path, error.strerror) from error

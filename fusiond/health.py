@@ -11,7 +11,7 @@ from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.status import Status
 from fusiond.inputs import SHED, Inputs
 from fusiond.loop import FilterLoop
-from fusiond.messages import VERSION, FixType, Health, SensorHealth, Valid
+from fusiond.messages import VERSION, FixType, Health, SensorHealth, SensorStatus, Valid
 from fusiond_drivers.gnss.corrections import Corrections
 from fusiond_drivers.gnss.network import NetworkSession
 from fusiond_drivers.gnss.outbox import Outbox
@@ -69,11 +69,11 @@ class HealthReporter:
             origin=loop.origin,
             name=loop.config.name,
             queue_depth=loop.depth,
+            warnings=list(loop.warnings()),
             doubts=loop.estimator.doubts(),
+            geoid_separation=loop.geoid_separation,
         )
-        if (fix := loop.intake.last_fix) and fix.alt is not None and fix.ellipsoid_height is not None:
-            health.geoid_separation = fix.ellipsoid_height - fix.alt
-        if fix and now - fix.t < SILENT_S:
+        if (fix := loop.intake.last_fix) and now - fix.t < SILENT_S:
             health.fix_type = FIX_TYPES.get(fix.quality, "3d" if fix.three_d else "2d")
         if loop.estimator.cores:
             self._add_estimates(health)
@@ -116,37 +116,42 @@ class HealthReporter:
         if status:
             sensor.fused, sensor.refused = status.fused, status.refused
             sensor.innovation, sensor.fault_probability = status.innovation, status.fault_probability
-        sensor.reason = self._reason(name, sensor, status, now)
+        sensor.status, sensor.reason = self._reason(name, sensor, status, now)
         return sensor
 
-    def _reason(self, name: str, sensor: SensorHealth, status: Status | None, now: float) -> str | None:
+    def _reason(
+        self, name: str, sensor: SensorHealth, status: Status | None, now: float
+    ) -> tuple[SensorStatus, str | None]:
         loop, session = self._loop, self._sessions.get(LINK_OF.get(name, name))
         section = loop.config.section(name)
         silent = sensor.age is None or sensor.age > (IMU_SILENT_S if name == "imu" else SILENT_S)
         if not getattr(section, "enabled", True):
-            return "is switched off in the configuration"
+            return "off", "is switched off in the configuration"
         if session and session.problem and (silent or name == "imu"):
-            return session.problem
+            return "link", session.problem
         if (dropped := loop.intake.tallies[name].last_drop) and (sensor.rate or not silent):
-            return f"its samples are dropped: {dropped}"
+            return "dropped", f"its samples are dropped: {dropped}"
         if silent:
             return self._silence(name, sensor)
         if status is None:
-            return "is clipping" if loop.estimator.vibration.clipping else None
+            return "ok", "is clipping" if loop.estimator.vibration.clipping else None
         if imu_silent(loop, now):
-            return "waiting for the IMU"
-        return status.reason or (None if status.fused else "waiting for the filter")
+            return "waiting", "waiting for the IMU"
+        if status.reason:
+            return status.code, status.reason
+        return ("ok", None) if status.fused else ("waiting", "waiting for the filter")
 
-    def _silence(self, name: str, sensor: SensorHealth) -> str:
+    def _silence(self, name: str, sensor: SensorHealth) -> tuple[SensorStatus, str]:
         section = self._loop.config.section(LINK_OF.get(name, name))
         if name == "gnss" and self._inputs and (why := self._inputs.gnss.why_no_fix()):
-            return why
+            return "silent", why
         if sensor.age is not None:
-            return f"silent for {sensor.age:.0f} s"
+            return "silent", f"silent for {sensor.age:.0f} s"
         if sensor.drops:
-            return f"its messages are dropped: {max(sensor.drop_reasons, key=sensor.drop_reasons.__getitem__)}"
+            commonest = max(sensor.drop_reasons, key=sensor.drop_reasons.__getitem__)
+            return "dropped", f"its messages are dropped: {commonest}"
         configured = getattr(section, "port", None) or getattr(section, "endpoint", None)
-        return "nothing received yet" if configured else "not configured"
+        return ("silent", "nothing received yet") if configured else ("unconfigured", "not configured")
 
     def _add_estimates(self, health: Health) -> None:
         estimator, config = self._loop.estimator, self._loop.config

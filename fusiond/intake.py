@@ -10,6 +10,8 @@ from msgspec.structs import replace
 from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.rotation import NO_ROTATION, rotate, triple
+from fusiond.stuck import StuckDetector
+from fusiond_drivers.gnss.quality import QUALITIES, FixCheck
 from fusiond_drivers.samples import (
     SENSORS,
     AidSample,
@@ -38,11 +40,12 @@ BASELINE_TOLERANCE = 0.15  # of its length: a wrong integer shows there too
 LARGEST_MAP = 1e7  # map units
 LARGEST_SITE_M = 1e5  # a flat frame is of no use further out
 LATEST_UTC = 1e10  # s: beyond it, the unit is not seconds
-MOST_KEYS = 1000  # beacons that are thinned: those of a large warehouse
+MOST_BEACONS = (
+    24  # of one source at once: twice what the filter uses, and few enough for the queue to hold their ranges
+)
+BEACON_SILENT_S = 2.5  # after which another may take its place; covers a missed round at 1 Hz
 STUCK_S = 0.3  # a noisy sensor never repeats itself for this long
-STUCK_REPEATS = 20  # though a slow, coarse one may do so a few times
-STUCK_BARO_S = 5.0  # a coarse barometer at rest can, for a while
-NOISY_REVERSALS = 10  # changes of direction that show a signal to have noise; a noiseless one may repeat itself
+STUCK_BARO_S = 5.0  # a barometer that is read faster than it measures can, for a while
 
 
 @dataclass
@@ -53,26 +56,6 @@ class Tally:
     last_drop: str | None = None  # None once a sample has passed again
 
 
-class _StuckDetector:
-    def __init__(self, patience: float) -> None:
-        self._patience, self._repeats = patience, 0
-        self._value, self._since, self._rising, self._reversals = 0.0, 0.0, False, 0
-
-    def stuck(self, t: float, value: float) -> bool:
-        if value == self._value:
-            self._repeats += 1
-            return (
-                self._reversals > NOISY_REVERSALS and self._repeats > STUCK_REPEATS and t - self._since > self._patience
-            )
-        rising = value > self._value
-        # Noise reverses at two samples in three, and smooth motion hardly ever.
-        self._reversals = (
-            min(self._reversals + 2, 4 * NOISY_REVERSALS) if rising != self._rising else max(self._reversals - 1, 0)
-        )
-        self._value, self._since, self._rising, self._repeats = value, t, rising, 0
-        return False
-
-
 class _Mean:
     """Averages a fast scalar down to the rate at which it is fused."""
 
@@ -81,10 +64,10 @@ class _Mean:
         self._pending: list[tuple[float, float]] = []
 
     def add(self, t: float, value: float) -> tuple[float, float] | None:
-        if self._pending and t - self._pending[0][0] > 2 * AID_PERIOD_S:
+        if self._pending and abs(t - self._pending[0][0]) > 2 * AID_PERIOD_S:
             self._pending.clear()
         self._pending.append((t, value))
-        if t - self._emitted < AID_PERIOD_S:
+        if abs(t - self._emitted) < AID_PERIOD_S:
             return None
         times, values = zip(*self._pending, strict=True)
         self._emitted, self._pending = t, []
@@ -94,7 +77,7 @@ class _Mean:
 def _fix_fault(fix: GnssFix) -> str | None:
     if not (abs(fix.lat) <= 90 and abs(fix.lon) <= 180) or (fix.lat == 0 and fix.lon == 0):
         return "impossible position"
-    if fix.alt is not None and not ALTITUDE_RANGE[0] < fix.alt < ALTITUDE_RANGE[1]:
+    if not all(ALTITUDE_RANGE[0] < (each or 0.0) < ALTITUDE_RANGE[1] for each in (fix.alt, fix.ellipsoid_height)):
         return "impossible altitude"
     if not hypot(fix.vn or 0.0, fix.ve or 0.0, fix.vd or 0.0) < FASTEST_SPEED:
         return "impossible velocity"
@@ -123,6 +106,9 @@ class Intake:
     def __init__(self, config: Config) -> None:
         self.tallies = defaultdict(Tally, {name: Tally() for name in (*SENSORS, *config.sources)})
         self.last_fix: GnssFix | None = None
+        self.above_ellipsoid = False  # whether the fixes have only that height, and so `alt` is it too
+        self.wrong_clock_rate: float | None = None  # of the IMU
+        self._fix_check = FixCheck()
         self._config, self._kinds = config, config.kinds()
         self._mounting = rotation.normalised(config.imu.rotation)
         self._largest_rate, self._largest_force = (
@@ -130,16 +116,17 @@ class Intake:
             RANGE_MARGIN * config.imu.accel_range,
         )
         self._mag_matrix = rotation.to_matrix(self._mounting).dot(config.mag.soft_iron)
-        self._gyro, self._accel, self._mag = (_StuckDetector(STUCK_S) for _ in range(3))
-        self._baro = _StuckDetector(STUCK_BARO_S)
+        self._gyro, self._accel, self._mag = (StuckDetector(STUCK_S) for _ in range(3))
+        self._baro = StuckDetector(STUCK_BARO_S)
         self._pressure, self._speed = _Mean(), _Mean()
         self._passed_at = dict.fromkeys(self.tallies, -inf)
-        self._thinned_at: dict[object, float] = {}
+        self._thinned_at: defaultdict[str, dict[tuple[float, ...], float]] = defaultdict(dict)
 
-    def drop(self, sample: Sample, reason: str) -> None:
+    def drop(self, sample: Sample, reason: str, lasting: bool = True) -> None:
+        """A reason that is not `lasting` leaves the sensor's other samples in use."""
         tally = self.tallies[sample.source]
         tally.drops[reason] += 1
-        tally.last_drop = reason
+        tally.last_drop = reason if lasting else None
 
     def imu(self, sample: ImuSample) -> ImuSample | None:
         tally, gyro, accel = self.tallies["imu"], sample.gyro, sample.accel
@@ -149,7 +136,9 @@ class Intake:
             self.drop(sample, "impossible value")
         elif not tally.last_t <= sample.t < inf:
             self.drop(sample, "time ran backwards")
-        elif self._gyro.stuck(sample.t, sum(gyro)) | self._accel.stuck(sample.t, sum(accel)):
+        elif self.wrong_clock_rate is not None:
+            self.drop(sample, "its clock does not keep real time")
+        elif self._gyro.stuck(sample.t, gyro) | self._accel.stuck(sample.t, accel):
             self.drop(sample, "stuck at one value")
         else:
             tally.last_t, tally.last_drop = sample.t, None
@@ -174,7 +163,7 @@ class Intake:
             if not isinstance(sample, PoseSample):
                 return self._thinned(replace(sample, t=sample.t - source.latency))
         if isinstance(sample, GnssFix):
-            self.last_fix = sample
+            sample = self.last_fix = self._in_our_terms(sample)
         if isinstance(sample, BaroSample):
             mean = self._pressure.add(sample.t, sample.pressure)
             return BaroSample(*mean) if mean and config.baro.enabled else None
@@ -183,7 +172,7 @@ class Intake:
             return WheelSample(*mean) if mean else None
         if isinstance(sample, MagSample):
             # Thinned, not averaged: a mean over a turn, or across the edge of a fault, is no field at all.
-            if sample.t - self._passed_at[name] < AID_PERIOD_S or not config.mag.enabled:
+            if abs(sample.t - self._passed_at[name]) < AID_PERIOD_S or not config.mag.enabled:
                 return None
             if any(sample.field):  # a loose plug's zero stays zero
                 sample = MagSample(
@@ -191,8 +180,7 @@ class Intake:
                 )
         elif 0 <= sample.t - self._passed_at[name] < SHORTEST_PERIOD_S:
             if isinstance(sample, GnssFix):
-                self.drop(sample, f"came within {1000 * SHORTEST_PERIOD_S:.0f} ms of the last")
-                tally.last_drop = None  # the others are used
+                self.drop(sample, f"came within {1000 * SHORTEST_PERIOD_S:.0f} ms of the last", lasting=False)
             return None
         self._passed_at[name] = sample.t
         if isinstance(sample, PoseSample):
@@ -202,17 +190,29 @@ class Intake:
 
     def _thinned(self, sample: AidSample) -> AidSample | None:
         """A named source is fused at about 10 Hz, and so is each beacon."""
-        key = (
-            (sample.source, *(round(each, 1) for each in sample.beacon))
-            if isinstance(sample, RangeSample)
-            else sample.source
-        )
-        if 0 <= sample.t - self._thinned_at.get(key, -inf) < AID_PERIOD_S:
+        key = tuple(round(each, 1) for each in sample.beacon) if isinstance(sample, RangeSample) else ()
+        passed_at = self._thinned_at[sample.source]
+        if 0 <= sample.t - passed_at.get(key, -inf) < AID_PERIOD_S:
             return None
-        if len(self._thinned_at) > MOST_KEYS:
-            self._thinned_at.clear()
-        self._thinned_at[key] = sample.t
+        if key not in passed_at and len(passed_at) == MOST_BEACONS:
+            longest_silent = max(passed_at, key=lambda each: abs(sample.t - passed_at[each]))
+            if abs(sample.t - passed_at[longest_silent]) < BEACON_SILENT_S:
+                self.drop(sample, f"over {MOST_BEACONS} beacons are heard at once", lasting=False)
+                return None
+            del passed_at[longest_silent]
+        passed_at[key] = sample.t
         return sample
+
+    def _in_our_terms(self, fix: GnssFix) -> GnssFix:
+        """With one of our qualities, and with the height that the filter is to follow as its `alt`."""
+        fix = replace(fix, quality=QUALITIES.get(fix.quality, fix.quality))
+        separation = self._config.gnss.geoid_separation
+        if fix.ellipsoid_height is not None and fix.alt in (None, fix.ellipsoid_height):  # it knows no sea level
+            self.above_ellipsoid = fix.alt is None and separation is None
+            fix.alt = fix.ellipsoid_height - (separation or 0.0)
+        elif fix.ellipsoid_height is None and fix.alt is not None and separation is not None:
+            fix.ellipsoid_height = fix.alt + separation
+        return fix
 
     def _fault(self, sample: AidSample) -> str | None:
         if not isfinite(sample.t):
@@ -221,11 +221,11 @@ class Intake:
             return "the configuration has no such source"
         if isinstance(sample, MagSample):
             possible = hypot(*sample.field) < STRONGEST_FIELD
-            if possible and any(sample.field) and self._mag.stuck(sample.t, sum(sample.field)):
+            if possible and any(sample.field) and self._mag.stuck(sample.t, sample.field):
                 return "stuck at one value"
         elif isinstance(sample, BaroSample):
             possible = PRESSURE_RANGE[0] < sample.pressure < PRESSURE_RANGE[1]
-            if possible and self._baro.stuck(sample.t, sample.pressure):
+            if possible and self._baro.stuck(sample.t, (sample.pressure,)):
                 return "stuck at one value"
         elif isinstance(sample, WheelSample):
             possible = abs(sample.speed) < FASTEST_SPEED
@@ -239,6 +239,8 @@ class Intake:
             possible = not sample.tracking or (
                 hypot(*sample.position) < LARGEST_MAP and 0.9 < hypot(*sample.attitude) < 1.1
             )
+        elif isinstance(sample, GnssFix):
+            return self._fix_check.refusal(sample.t, sample.quality, sample.sats) or _fix_fault(sample)
         else:
-            return _fix_fault(sample) if isinstance(sample, GnssFix) else _source_fault(sample)
+            return _source_fault(sample)
         return None if possible else "impossible value"

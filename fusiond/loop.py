@@ -1,8 +1,12 @@
 """The filter loop. Samples in, messages out; no I/O and no clock, so live running and replay are this one path."""
 
 import datetime
-from collections.abc import Callable
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterator
 from math import inf, isfinite
+from pathlib import PurePath
+from statistics import median
 from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
@@ -17,7 +21,7 @@ from fusiond.filter.kernel.predictor import Predictor
 from fusiond.filter.rotation import norm
 from fusiond.flags import Flags
 from fusiond.intake import FASTEST_SPEED, Intake
-from fusiond.messages import VERSION, Event, Origin, State, Valid
+from fusiond.messages import VERSION, Datum, Event, Origin, ResetCause, State, Valid
 from fusiond.output import Frame, Output
 from fusiond.queue import FIX_TOLERANCE_S, TOLERANCE_S, EventQueue
 from fusiond_drivers.samples import (
@@ -43,6 +47,10 @@ UTC_SMOOTHING = 0.03  # a fix: under the 5 ms between the samples of a fast IMU,
 LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged
 SILENT_STEP_M = 0.45  # the docs promise 0.5 m, as a subscriber sees it between two states
 CORRECTED = "a measurement corrected the estimate"
+TOO_EARLY = "came before the filter had started"
+SLOWEST_IMU_HZ = 15  # under it, a turn or a bump falls between the samples, and no sigma covers that
+SLOW_IMU_HZ = 25  # under it, the estimate is clearly worse
+STEPS_KEPT = 15  # for the IMU's rate, which is their median, so that a few gaps do not count
 RELAPSE_S = 30.0  # a warm filter that diverges twice in this time is better off cold
 
 
@@ -59,8 +67,22 @@ class Hurry(NamedTuple):
     short: bool
 
 
+class Suspended(NamedTuple):
+    """Time has passed that the host's monotonic clock did not count, and the vehicle may have been moved."""
+
+    t: float
+    seconds: float
+
+
+class ImuClock(NamedTuple):
+    """The IMU's clock has ceased to keep real time, or does so again."""
+
+    t: float
+    wrong_rate: float | None
+
+
 Create = Callable[[Config, dict[str, list[float]]], Estimator]
-Item = Sample | ForgetCalibration | Hurry
+Item = Sample | ForgetCalibration | Hurry | Suspended | ImuClock
 
 
 class FilterLoop:
@@ -73,7 +95,7 @@ class FilterLoop:
     ) -> None:
         self.config, self._publish, self._create = config, publish, create
         self.intake = Intake(config)
-        self.queue = EventQueue(config.gnss.latency)
+        self.queue = EventQueue(config.gnss.latency, self.intake.drop)
         self.mode, self.resets, self.restarts = "initialising", 0, 0
         self.now = -inf  # the newest IMU sample's time
         self._output = Output(config)
@@ -81,6 +103,8 @@ class FilterLoop:
         self._calibration = calibration or {}
         self.calibration_refuted = False  # the filter kept diverging under the one that it was given
         self._diverged_at = -inf
+        self._defect: str | None = None  # the last error of the program's own that stopped the filter
+        self._steps: deque[float] = deque(maxlen=STEPS_KEPT)
         self._hurried = False
         self._flags = Flags()
         self.utc_offset: float | None = None  # from a sample's time, if that is known before any fix
@@ -94,7 +118,7 @@ class FilterLoop:
         self._predictor = Predictor()
         self._revision = 0
         self._worked_at = self._taken_at = -inf
-        self._output.sure = None
+        self._output.restart()
 
     @property
     def valid(self) -> Valid:
@@ -108,7 +132,26 @@ class FilterLoop:
     def origin(self) -> Origin | None:
         plane = self._output.origin
         source: Literal["configuration", "first fix"] = "configuration" if self.config.origin else "first fix"
-        return Origin(plane.lat, plane.lon, plane.alt, source=source) if plane else None
+        datum: Datum = "ellipsoid" if self.intake.above_ellipsoid else "mean sea level"
+        return Origin(plane.lat, plane.lon, plane.alt, datum, source) if plane else None
+
+    @property
+    def geoid_separation(self) -> float | None:
+        return self._output.separation
+
+    def imu_slower_than(self, hertz: float) -> bool:
+        return bool(self._steps) and median(self._steps) * (hertz - 0.5) > 1  # to the nearest hertz
+
+    def warnings(self) -> Iterator[str]:
+        if (rate := self.intake.wrong_clock_rate) is not None:
+            yield f"the IMU's clock runs at {rate:.2f} times real time, so its samples are dropped; send them as they are measured"
+        elif self.imu_slower_than(SLOW_IMU_HZ):
+            cost = "nothing is valid" if self.imu_slower_than(SLOWEST_IMU_HZ) else "the estimate suffers"
+            yield f"the IMU comes at only {1 / median(self._steps):.0f} Hz, so {cost}; send {SLOW_IMU_HZ} Hz or more"
+        if self._output.zero_elsewhere and self.restarts and self.estimator.cores and not self.estimator.core.placed:
+            yield "the position was lost when the filter started again, and needs a fix or a site source; the odometry goes on"
+        if self._defect:
+            yield self._defect
 
     @property
     def depth(self) -> int:
@@ -122,7 +165,11 @@ class FilterLoop:
                 self._on_bad_imu(sample)
         elif isinstance(sample, ForgetCalibration):
             self._calibration = {}
-            self._restart("the saved calibration was another device's")
+            self._restart("calibration", "the saved calibration was another device's")
+        elif isinstance(sample, Suspended):
+            self._start_warm("suspend", f"{sample.seconds:.0f} s passed unseen, as in a suspend of the computer")
+        elif isinstance(sample, ImuClock):
+            self.intake.wrong_clock_rate = sample.wrong_rate
         elif isinstance(sample, Hurry):
             self._hurried = sample.short
         elif aid := self.intake.aid(sample):
@@ -147,11 +194,12 @@ class FilterLoop:
             t -= self.estimator.delay(sample.source)
         elif isinstance(sample, GnssFix):
             t, tolerance = t - self.estimator.gnss_latency(), FIX_TOLERANCE_S
+            if sample.alt is not None and sample.ellipsoid_height is not None:
+                self._output.separation = sample.ellipsoid_height - sample.alt
             if sample.utc is not None and sample.utc > EARLIEST_UTC:
                 self._follow_utc(sample.utc - sample.t)
                 self._date = self.estimator.date = datetime.date(1970, 1, 1) + datetime.timedelta(seconds=sample.utc)
-        if reason := self.queue.push(t, sample, self.now, tolerance):
-            self.intake.drop(sample, reason)
+        self.queue.push(t, sample, self.now, tolerance)
 
     def _follow_utc(self, offset: float) -> None:
         """A logger's stamps jitter, and UTC must not."""
@@ -165,9 +213,10 @@ class FilterLoop:
 
     def _move_to_site(self, name: str) -> None:
         """Nothing ties the site to the globe, so what is known of the globe must go."""
-        self._on_site, self._output.origin, self.queue = True, None, EventQueue(self.config.gnss.latency)
+        self._on_site, self._output.origin = True, None
+        self.queue = EventQueue(self.config.gnss.latency, self.intake.drop)
         if any(core.placed or core.heading_known for core in self.estimator.cores):
-            self._restart(f"{name} measures in the site frame, and no origin ties that to the globe")
+            self._restart("site_frame", f"{name} measures in the site frame, and no origin ties that to the globe")
 
     def _on_bad_imu(self, sample: ImuSample) -> None:
         """A subscriber still gets its beat, with nothing in it that could be believed."""
@@ -176,9 +225,11 @@ class FilterLoop:
     def _on_imu(self, sample: ImuSample) -> None:
         dt = sample.t - self.now if self.now > -inf else 0.0
         self.now = sample.t
+        if dt:
+            self._steps.append(dt)
+        self.queue.drop_future(self.now)
         if dt > LONGEST_IMU_GAP_S:
-            self._calibration = self.estimator.calibration()
-            self._restart(f"the IMU was silent for {dt:.1f} s")
+            self._start_warm("imu_gap", f"the IMU was silent for {dt:.1f} s")
             dt = 0.0
         motion = self._predictor.push(sample, dt)
         if dt > GAP_S:  # the aids that came during a gap know more than one sample stretched across it
@@ -207,16 +258,28 @@ class FilterLoop:
                     if estimator.cores and t > estimator.core.state.t - FIX_TOLERANCE_S:
                         estimator.fuse(aid)
                     else:
-                        self.intake.drop(aid, "came before the filter had started")
+                        self.intake.drop(aid, TOO_EARLY)
                 estimator.advance(sample, sample.t)
             estimator.deliberate(self._hurried)
             if estimator.revision != self._revision and self.now - self._taken_at > REFRESH_S:
                 self._take_estimate()
         except FAILURES as error:
-            if self._calibration and self.now - self._diverged_at < RELAPSE_S:
-                self._calibration, self.calibration_refuted = {}, True
-            self._diverged_at = self.now
-            self._restart(f"the filter diverged: {error}")
+            self._recover(error)
+
+    def _recover(self, error: Exception) -> None:
+        """A sensor's values can bring a defect out, so it must not end the daemon. Nor does it count against the calibration."""
+        if not (isinstance(error, Diverged) or any(core.diverged(error) for core in self.estimator.cores)):
+            where = traceback.extract_tb(error.__traceback__)[-1]
+            self._defect = (
+                f"a defect in fusiond stopped the filter; please report it: {type(error).__name__} at "
+                f"{PurePath(where.filename).name}:{where.lineno}: {error}"
+            )
+            self._restart("defect", self._defect)
+            return
+        if self._calibration and self.now - self._diverged_at < RELAPSE_S:
+            self._calibration, self.calibration_refuted = {}, True
+        self._diverged_at = self.now
+        self._restart("divergence", f"the filter diverged: {error}")
 
     def _take_estimate(self) -> None:
         estimator = self.estimator
@@ -233,22 +296,29 @@ class FilterLoop:
         first_fix = core.origin and not output.origin
         core.origin = output.origin = output.origin or core.origin  # it outlives a restart
         self._predictor.correct(motion, model, core.gravity)
-        sure = certainty(core, estimator.estimate(), estimator.rivals(), self.now - core.state.t, self.config)
-        output.sure = sure._replace(valid=self._flags.steadied(sure.valid, self.now))
+        ahead = self.now - core.state.t
+        sure = certainty(core, estimator.estimate(), estimator.rivals(), ahead, self.config, output.zero_elsewhere)
+        valid = Valid() if self.imu_slower_than(SLOWEST_IMU_HZ) else sure.valid
+        output.sure = sure._replace(valid=self._flags.steadied(valid, self.now))
         self._set_mode(estimator.mode, self.origin if first_fix else None)
-        if before and (after := self._position()) and all(each.quantity != "position" for each in core.resets):
-            step = [new - old for new, old in zip(after, before, strict=True)]
-            if norm(step) > SILENT_STEP_M:
-                core.resets.append(Notice("position", step, CORRECTED))
+        announced = any(each.quantity == "position" for each in core.resets)
         while core.resets:
             self._announce(core.resets.pop(0))
+        if before and (after := self._position()) and not announced:
+            step = [new - old for new, old in zip(after, before, strict=True)]
+            if norm(step) > SILENT_STEP_M:
+                self._announce(Notice("position", step, CORRECTED), "correction")
 
-    def _restart(self, reason: str) -> None:
+    def _start_warm(self, cause: ResetCause, reason: str) -> None:
+        self._calibration = self.estimator.calibration()
+        self._restart(cause, reason)
+
+    def _restart(self, cause: ResetCause, reason: str) -> None:
         self.restarts += 1
         self._start()
         self._flags.steadied(self.valid, self.now)
         self._set_mode("initialising")
-        self._announce(Notice("filter", [], reason))
+        self._announce(Notice("filter", [], reason), cause)
 
     def _set_mode(self, mode: str, origin: Origin | None = None) -> None:
         """A new origin comes with the mode that its fix brings."""
@@ -263,7 +333,7 @@ class FilterLoop:
             )
             self.mode = mode
 
-    def _announce(self, reset: Notice) -> None:
+    def _announce(self, reset: Notice, cause: ResetCause | None = None) -> None:
         self.resets += 1
-        event = Event(VERSION, self.now, "reset", self.mode, resets=self.resets)
+        event = Event(VERSION, self.now, "reset", self.mode, resets=self.resets, cause=cause)
         self._publish(replace(event, quantity=reset.quantity, step=reset.step or None, reason=reset.reason))

@@ -12,6 +12,9 @@ DEFAULT_ENDPOINT = "tcp://127.0.0.1:5600"
 
 HeadingSource = Literal["compass", "antennas", "motion"]
 FixType = Literal["none", "2d", "3d", "differential", "rtk_float", "rtk_fixed"]
+SensorStatus = Literal["ok", "unconfigured", "off", "link", "dropped", "silent", "waiting", "refused", "disagrees"]
+ResetCause = Literal["correction", "imu_gap", "suspend", "divergence", "defect", "calibration", "site_frame"]
+Datum = Literal["mean sea level", "ellipsoid"]
 Setting = bool | float | list[float]
 
 
@@ -66,6 +69,7 @@ class State(Struct, gc=False):
     heading_source: HeadingSource | None = None
     odometry: Odometry | None = None
     covariance: Covariance | None = None
+    ellipsoid_height: float | None = None
 
 
 class SensorHealth(Struct):
@@ -81,13 +85,14 @@ class SensorHealth(Struct):
     reason: str | None = None
     device: str | None = None
     clock_skew: float | None = None
+    status: SensorStatus = "ok"
 
 
 class Origin(Struct):
     lat: float
     lon: float
     alt: float
-    datum: str = "mean sea level"
+    datum: Datum = "mean sea level"
     source: Literal["configuration", "first fix"] = "first fix"
 
 
@@ -140,6 +145,7 @@ class Event(Struct):
     reason: str | None = None
     resets: int = 0
     origin: Origin | None = None
+    cause: ResetCause | None = None
 
 
 Message = State | Health | Event

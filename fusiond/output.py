@@ -32,10 +32,17 @@ class Output:
         self.origin = TangentPlane.at(ZERO, *config.origin) if config.origin else None
         self.frame = Frame()
         self.sure: Certainty | None = None
+        self.separation: float | None = None  # m from `alt` up to the height above the ellipsoid
+        self.zero_elsewhere = bool(config.origin)  # than where the present filter started
+        self._zero_used = False
         self._arm, self._turn = config.output.lever_arm, rotation.normalised(config.output.rotation)
         self._moved = (self._arm, self._turn) != (ZERO, NO_ROTATION)
         self._odometer = Odometer()
         self._seq = 0
+
+    def restart(self) -> None:
+        """A new filter counts from where it starts, which is not the zero that subscribers have been given."""
+        self.sure, self.zero_elsewhere = None, self.zero_elsewhere or self._zero_used
 
     def _at_point(self, attitude: Quaternion, position: Triple) -> tuple[Triple, Quaternion]:
         return _plus(position, rotate(attitude, self._arm)), multiply(attitude, self._turn)
@@ -49,10 +56,10 @@ class Output:
             position = parked
         if self._moved:
             position = self._at_point(attitude, position)[0]
-        if not (plane and self.origin):
+        if not plane:
             return (attitude, velocity, position), (None, None, None)
         place = plane.to_place(position)
-        return (attitude, velocity, self.origin.to_position(*place)), place
+        return (attitude, velocity, self.origin.to_position(*place) if self.origin else position), place
 
     def blank(self, t: float, utc: float | None, mode: str, resets: int) -> State:
         """With nothing in it that could be believed. The odometry goes on from where it was."""
@@ -87,9 +94,11 @@ class Output:
             velocity, attitude = _plus(velocity, rotate(attitude, swing)), multiply(attitude, self._turn)
             rate, acceleration = rotate(back, rate), rotate(back, _plus(acceleration, cross(rate, swing)))
         self._seq += 1
+        self._zero_used = self._zero_used or sure.valid.position or sure.valid.height
         return State(
             VERSION, self._seq, t, utc, lat, lon, alt,
             position if sure.position else None, velocity if sure.velocity else None, attitude, rate, acceleration,
             sure.position, sure.velocity, sure.attitude, mode, sure.valid, resets, sure.protection,
             sure.heading_source, self._odometry(), sure.covariance,
+            None if alt is None or self.separation is None else alt + self.separation,
         )  # fmt: skip

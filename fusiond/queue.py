@@ -1,6 +1,8 @@
 """The bounded priority queue of aids, and the horizon at which it releases them."""
 
 import heapq
+from collections import Counter
+from collections.abc import Callable
 from math import inf
 
 from fusiond.config import LONGEST_LATENCY_S
@@ -15,7 +17,9 @@ FIX_TOLERANCE_S = 0.3  # a fix can be later still, since its model carries the s
 
 
 class EventQueue:
-    def __init__(self, first_lateness: float) -> None:
+    def __init__(self, first_lateness: float, drop: Callable[[AidSample, str], object]) -> None:
+        """`drop` is told of each sample that is lost, and why."""
+        self._drop, self._latest = drop, -inf
         self._heap: list[tuple[float, int, AidSample]] = []
         self._arrivals = 0  # breaks ties, so that equal times keep their order of arrival
         self._lateness, self._lateness_t = first_lateness, -inf
@@ -30,18 +34,32 @@ class EventQueue:
             self._lateness_t = now
         return max(self._lateness - SHRINK_RATE * (now - self._lateness_t), 0.0) + MARGIN_S
 
-    def push(self, t: float, sample: AidSample, now: float, tolerance: float = TOLERANCE_S) -> str | None:
-        """Queues a sample measured at `t`, or says why not."""
+    def push(self, t: float, sample: AidSample, now: float, tolerance: float = TOLERANCE_S) -> None:
+        """Queues a sample measured at `t`."""
         if now > -inf and self.delay(now) - MARGIN_S < now - t < LONGEST_DELAY_S:
             self._lateness, self._lateness_t = now - t, now
         if t < self.released_to - tolerance:
-            return "came too late"
+            self._drop(sample, "came too late")
+            return
         self._arrivals += 1
-        if len(self._heap) >= CAPACITY:
-            heapq.heappushpop(self._heap, (t, self._arrivals, sample))
-            return "the queue was full"
+        self._latest = max(self._latest, t)
         heapq.heappush(self._heap, (t, self._arrivals, sample))
-        return None
+        if len(self._heap) > CAPACITY:  # a source that floods loses its own samples, and no other's
+            ((largest, _),) = Counter(each.source for _, _, each in self._heap).most_common(1)
+            self._remove([min(each for each in self._heap if each[2].source == largest)], "the queue was full")
+
+    def drop_future(self, now: float) -> None:
+        """`now` is the time of an IMU sample that has come after all that is queued."""
+        if self._latest > now + LONGEST_DELAY_S:
+            future = [each for each in self._heap if each[0] > now + LONGEST_DELAY_S]
+            self._remove(future, "stamped ahead of the IMU")
+            self._latest = now
+
+    def _remove(self, entries: list[tuple[float, int, AidSample]], reason: str) -> None:
+        for entry in entries:
+            self._heap.remove(entry)
+            self._drop(entry[2], reason)
+        heapq.heapify(self._heap)
 
     def pop(self, until: float) -> tuple[float, AidSample] | None:
         if self._heap and self._heap[0][0] <= until:

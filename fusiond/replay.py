@@ -6,10 +6,11 @@ from functools import lru_cache
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from fusiond.errors import InputError
 from fusiond.files import write_whole
-from fusiond.loop import FilterLoop
+from fusiond.loop import TOO_EARLY, FilterLoop
 from fusiond.messages import Event, State
 from fusiond.storage.source import Source
 
@@ -18,7 +19,7 @@ COLUMNS = (
     "sigma_roll,sigma_pitch,sigma_yaw,valid_attitude,valid_heading,valid_velocity,valid_position,valid_global,resets,"
     "valid_height,heading_proven,protection_horizontal,protection_vertical,protection_heading,utc,mode,"
     "rate_x,rate_y,rate_z,accel_x,accel_y,accel_z,"
-    "odometry_x,odometry_y,odometry_z,odometry_qw,odometry_qx,odometry_qy,odometry_qz"
+    "odometry_x,odometry_y,odometry_z,odometry_qw,odometry_qx,odometry_qy,odometry_qz,ellipsoid_height"
 )
 MODE_BITS = {
     "initialising": 0, "no_imu": 0, "gnss": 1, "vslam": 2, "wheel": 4, "mag": 8, "baro": 16, "inertial": 32, "attitude": 64,
@@ -38,6 +39,7 @@ def cells(t: float, state: State) -> tuple[float | None, ...]:
         +valid.global_, state.resets, +valid.height, +(state.heading_source == "motion"), protection.horizontal,
         protection.vertical, protection.heading, state.utc, mode_number(state.mode), *(state.angular_rate or _UNKNOWN),
         *(state.acceleration or _UNKNOWN), *(odometry.position + odometry.attitude if odometry else (None,) * 7),
+        state.ellipsoid_height,
     )  # fmt: skip
 
 
@@ -79,6 +81,13 @@ def replay(source: Source, out: Path, smooth: bool = False) -> FilterLoop:
         return run(source, lambda t, state: stream.write(row(t, state)), smooth)
 
 
+def as_array(source: Source, smooth: bool = False) -> tuple[np.ndarray, FilterLoop]:
+    """The rows as a structured array, in which NaN is unknown."""
+    values = bytearray()
+    loop = run(source, lambda t, state: values.extend(np.array(cells(t, state), dtype=float).data), smooth)
+    return np.frombuffer(values, [(name, float) for name in COLUMNS.split(",")]), loop
+
+
 def account(loop: FilterLoop) -> Iterator[str]:
     """For each sensor, what became of its samples."""
     statuses = loop.estimator.statuses()
@@ -92,3 +101,12 @@ def account(loop: FilterLoop) -> Iterator[str]:
                 why = f" (the last: {status.refusal})" if status.refusal else ""
                 parts.append(f"after thinning, {status.fused} fused and {status.refused} refused{since}{why}")
             yield "; ".join(parts + [f"{count} dropped: {reason}" for reason, count in tally.drops.items()])
+
+
+def troubles(loop: FilterLoop) -> Iterator[str]:
+    """What a caller who sees only the rows would miss. Every run loses a few samples at its start."""
+    for name, tally in loop.intake.tallies.items():
+        for reason, count in tally.drops.items():
+            if reason != TOO_EARLY or count == tally.received:
+                yield f"{name}: {count} of {tally.received} samples were dropped: {reason}"
+    yield from loop.warnings()

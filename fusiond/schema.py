@@ -1,11 +1,29 @@
 """The JSON Schema of every message, made from the types that encode and decode them."""
 
+from typing import Annotated, Any
+
 import msgspec
 
 from fusiond import messages
 from fusiond_drivers import streams
 
-TYPES: dict[str, type] = {**messages.TOPICS, **streams.KINDS, **streams.TOPICS}
+
+def _tracking_needs(*choices: str) -> msgspec.Meta:
+    """A pose that is tracked has all the fields of one of these."""
+    lost = {"required": ["tracking"], "properties": {"tracking": {"const": False}}}
+    return msgspec.Meta(extra_json_schema={"anyOf": [lost, *({"required": each.split()} for each in choices)]})
+
+
+TYPES: dict[str, Any] = {
+    **messages.TOPICS,
+    **streams.KINDS,
+    **streams.TOPICS,
+    "pose": Annotated[streams.PoseMessage, _tracking_needs("position attitude")],
+    "source_pose": Annotated[
+        streams.SourcePoseMessage,
+        _tracking_needs("position attitude", "x y z qw qx qy qz", "position qw qx qy qz", "x y z attitude"),
+    ],
+}
 DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 
 

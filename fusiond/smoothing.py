@@ -1,7 +1,6 @@
 """Smooths a stored run: a first pass for its start, a second that leaves knots, and then a state for every IMU sample."""
 
 import struct
-import tempfile
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from math import inf, nan
@@ -11,6 +10,7 @@ from msgspec.structs import astuple
 
 from fusiond.config import Config
 from fusiond.errors import InputError
+from fusiond.files import scratch_file
 from fusiond.filter import rotation
 from fusiond.filter.alignment.heading import Offer
 from fusiond.filter.estimators.robust import Robust
@@ -23,7 +23,7 @@ from fusiond.filter.smoother.between import Moved, Reading, between, onwards
 from fusiond.filter.smoother.knots import Knot, KnotFile
 from fusiond.filter.smoother.second_pass import SecondPass
 from fusiond.filter.smoother.seed import Seed, SeedFinder
-from fusiond.loop import LONGEST_IMU_GAP_S, FilterLoop, Item
+from fusiond.loop import LONGEST_IMU_GAP_S, SLOWEST_IMU_HZ, FilterLoop, Item, Suspended
 from fusiond.messages import Event, Protection, State, Valid
 from fusiond.output import Frame, Output
 from fusiond.progress import track
@@ -33,7 +33,7 @@ from fusiond_drivers.samples import ImuSample, Triple
 FOLLOW_PERIOD_S = 0.2  # of the first pass
 LARGEST_BEND_M = 1.0  # between two knots: more is a jump of the estimate that hindsight could not take out
 LEAD_S = 0.5  # before a filter's first knot, while it found its tilt
-_ROW = struct.Struct("9dH")
+_ROW = struct.Struct("10dH")
 _MOTION = Layout(dict.fromkeys((Block.POSITION, Block.VELOCITY, Block.ATTITUDE), Prior(0.0)))
 
 Take = Callable[[float, State], object]
@@ -42,6 +42,7 @@ Take = Callable[[float, State], object]
 class _Row(NamedTuple):
     stored_t: float
     utc: float | None
+    separation: float | None
     mode: str
     reading: Reading
 
@@ -70,7 +71,7 @@ def _seeds(source: Source) -> list[Seed]:
         if isinstance(item, ImuSample):
             finder = finders.get(loop.restarts)
             resting, imu_t = bool(finder and finder.done and item.t - imu_t <= LONGEST_IMU_GAP_S), item.t
-        if not resting:
+        if not resting or isinstance(item, Suspended):
             loop.push(item)
     return [finder.seed for finder in finders.values()]
 
@@ -82,12 +83,16 @@ class _Rows:
         self.count = 0
         self._stream, self._modes = stream, dict[str, int]()
         self._mounting = rotation.normalised(config.imu.rotation)
-        self._utc_offset = nan
+        self._utc_offset = nan  # the first that was known, which serves for the rows before it
+        self._separation: float | None = None  # likewise
 
-    def add(self, stored_t: float, sample: ImuSample, state: State) -> None:
+    def add(self, stored_t: float, sample: ImuSample, state: State, separation: float | None) -> None:
         mode = self._modes.setdefault(state.mode, len(self._modes))
-        self._stream.write(_ROW.pack(stored_t, state.utc or nan, sample.t, *sample.gyro, *sample.accel, mode))
+        known = state.utc or nan, nan if separation is None else separation
+        self._stream.write(_ROW.pack(stored_t, *known, sample.t, *sample.gyro, *sample.accel, mode))
         self.count += 1
+        if self._separation is None:
+            self._separation = separation
         if state.utc and self._utc_offset != self._utc_offset:
             self._utc_offset = state.utc - sample.t
 
@@ -98,12 +103,13 @@ class _Rows:
         modes, turn = list(self._modes), self._mounting
         self._stream.seek(0)
         while block := self._stream.read(_ROW.size * 4096):
-            for stored_t, utc, t, gx, gy, gz, ax, ay, az, mode in _ROW.iter_unpack(block):
+            for stored_t, utc, separation, t, gx, gy, gz, ax, ay, az, mode in _ROW.iter_unpack(block):
                 gyro, accel = (gx, gy, gz), (ax, ay, az)
                 if turn != NO_ROTATION:
                     gyro, accel = rotation.rotate(turn, gyro), rotation.rotate(turn, accel)
                 utc = utc if utc == utc else t + self._utc_offset
-                yield _Row(stored_t, utc if utc == utc else None, modes[mode], Reading(t, gyro, accel))
+                separation = separation if separation == separation else self._separation
+                yield _Row(stored_t, utc if utc == utc else None, separation, modes[mode], Reading(t, gyro, accel))
 
 
 class _Writer:
@@ -113,6 +119,7 @@ class _Writer:
         self._output.origin = loop.origin_plane
         self._next = next(rows, None)
         self._resets, self._t = 0, inf
+        self._too_slow = loop.imu_slower_than(SLOWEST_IMU_HZ)
 
     def _until(self, t: float) -> Iterator[_Row]:
         while (row := self._next) and (row.reading.t <= t or row.mode == "no_imu"):
@@ -138,7 +145,8 @@ class _Writer:
             Offer(setting.north).apply(core)
         own = Estimate.of(core, setting.least_heading_sigma)
         rivals = [each._replace(sigmas=own.sigmas) for each in second_pass.rivals_at(setting.t)]
-        return certainty(core, own, rivals, 0.0, self._config)
+        sure = certainty(core, own, rivals, 0.0, self._config, self._output.zero_elsewhere)
+        return sure._replace(valid=Valid()) if self._too_slow else sure
 
     def _write(self, knot: Knot, sure: Certainty, rows: list[_Row], moved: list[Moved]) -> None:
         output, setting, motions = self._output, knot.setting, iter(moved)
@@ -146,7 +154,8 @@ class _Writer:
             Frame(setting.phase, ZERO, setting.plane if sure.position else None, setting.gravity),
             sure,
         )
-        for stored_t, utc, mode, (t, _, _) in rows:
+        for stored_t, utc, separation, mode, (t, _, _) in rows:
+            output.separation = separation
             if mode == "no_imu":
                 self._take(stored_t, output.blank(t, None, mode, self._resets))
             else:
@@ -157,6 +166,8 @@ class _Writer:
         """One filter's life, up to `end`."""
         self.blanks(knots[0].setting.t - LEAD_S)
         self._resets += self._t < inf
+        self._t = inf  # what happened since the last filter's end is unknown, and the odometry must not guess it
+        self._output.restart()
         sure, rows = self._certainty(knots[0], second_pass), list(self._until(knots[0].setting.t))
         self._write(knots[0], sure, rows, list(onwards(knots[0], _sound(rows)[::-1]))[::-1])
         for first, second in pairwise(knots):
@@ -201,7 +212,7 @@ def run(source: Source, take: Take, note: Callable[[float, tuple[str, ...]], obj
     if source.config.estimator != "robust":
         raise InputError(f"the smoother uses the models of robust, and the estimator is {source.config.estimator}")
     seeds, passes = _seeds(source), list[tuple[float, SecondPass]]()
-    with tempfile.TemporaryFile() as knot_stream, tempfile.TemporaryFile() as row_stream:
+    with scratch_file() as knot_stream, scratch_file() as row_stream:
         file, rows = KnotFile(knot_stream), _Rows(row_stream, source.config)
         item: Item = ImuSample(-inf, ZERO, ZERO)
 
@@ -211,11 +222,11 @@ def run(source: Source, take: Take, note: Callable[[float, tuple[str, ...]], obj
 
         def publish(message: State | Event) -> None:
             if isinstance(message, State) and isinstance(item, ImuSample):
-                rows.add(source.t, item, message)
+                rows.add(source.t, item, message, loop.geoid_separation)
 
         loop = source.loop(publish, create)
         for item in source.items("filtering"):
-            if isinstance(item, ImuSample) and item.t - loop.now > LONGEST_IMU_GAP_S:
+            if isinstance(item, Suspended) or (isinstance(item, ImuSample) and item.t - loop.now > LONGEST_IMU_GAP_S):
                 loop.finish()
                 passes[-1][1].finish()
             loop.push(item)

@@ -58,7 +58,10 @@ class Rig:
 
 @contextmanager
 def attach(bench, **changes):
-    with bench.daemon(**changes) as process, Subscriber(State, Health, Event, endpoint=bench.endpoint) as messages:
+    with (
+        bench.daemon(**changes) as process,
+        Subscriber(State, Health, Event, endpoint=bench.endpoint, latest=False) as messages,
+    ):
         yield Rig(bench, process, messages)
 
 

@@ -121,3 +121,30 @@ def test_the_example_finds_its_rover():
     said = subprocess.check_output([sys.executable, EXAMPLES / "estimate.py"], text=True)
     whole, pushed, true = np.array(re.findall(r"north (\S+), east (\S+)", said), dtype=float)
     assert list(whole) == list(pushed) == pytest.approx(list(true), abs=0.15)
+
+
+def test_a_columns_proper_name_wins_over_another_name_for_it(frames, replayed):
+    with pytest.warns(UserWarning, match="ignored the columns altitude"):
+        rows = fusiond.estimate(frames | {"gnss": frames["gnss"].assign(altitude=0.0)}, CONFIG)
+    assert rows["alt"][-1] == replayed["alt"][-1]
+
+
+def test_what_is_dropped_is_warned_of_and_times_that_were_rounded_are_refused(frames):
+    imu, fixes = frames["imu"][:200], frames["gnss"][:30]
+    with pytest.warns(UserWarning, match="gnss: 30 of 30 samples were dropped: impossible altitude"):
+        fusiond.estimate({"imu": imu, "gnss": fixes.assign(alt=4.5e5)})
+    with pytest.warns(UserWarning, match="imu: 100 rows left out: no gx"):
+        fusiond.estimate({"imu": imu.assign(gx=[0.0, np.nan] * 100)})
+    with pytest.raises(fusiond.InputError, match="t is float32"):
+        fusiond.estimate({"imu": imu.assign(t=(imu.t + 1.78e9).astype("f4"))})
+
+
+def test_the_schema_of_each_kind_of_pose_refuses_what_the_daemon_drops(capsys):
+    whole, columns = (
+        {"position": [0, 0, 0], "attitude": [1, 0, 0, 0]},
+        dict.fromkeys(["x", "y", "z", "qw", "qx", "qy", "qz"], 0.5),
+    )
+    for topic, passes in (("pose", [False, True, True, False]), ("source_pose", [False, True, True, True])):
+        assert cli.main(["schema", topic]) == 0
+        validator = jsonschema.Draft202012Validator(json.loads(capsys.readouterr().out))
+        assert [validator.is_valid({"t": 1} | each) for each in ({}, {"tracking": False}, whole, columns)] == passes

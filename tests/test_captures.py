@@ -77,7 +77,8 @@ def test_nmea_captures_decode_however_they_are_split(captures):
                 fixes[:1] + fixes[-1:], (wanted.get("first_gga_fix"), wanted.get("last_gga_fix")), strict=False
             ):
                 if gga and gga["sats"] != 0:
-                    assert (fix.lat, fix.lon) == pytest.approx((gga["lat"], gga["lon"]), abs=1e-8), path
+                    finest = facts.get("ubx_nav_pvt", {}).get("first" if fix is fixes[0] else "last", gga)
+                    assert (fix.lat, fix.lon) == pytest.approx((finest["lat"], finest["lon"]), abs=1e-8), path
                     assert fix.alt == pytest.approx(gga["alt_msl"], abs=0.05 if "ubx_nav_pvt" in facts else 1e-8), path
                     assert (fix.quality, fix.time_of_day) == (
                         gga["quality"],

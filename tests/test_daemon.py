@@ -18,7 +18,7 @@ from fusiond_tools.cli import main as fusionctl
 from fusiond_tools.sim import Bench, Fault
 from live import CRUISE, attach, rig
 
-STATE_FIELDS = "version seq t utc lat lon alt position velocity attitude angular_rate acceleration sigma_position sigma_velocity sigma_attitude mode valid resets protection heading_source odometry covariance"
+STATE_FIELDS = "version seq t utc lat lon alt position velocity attitude angular_rate acceleration sigma_position sigma_velocity sigma_attitude mode valid resets protection heading_source odometry covariance ellipsoid_height"
 
 
 def test_factory_devices_are_configured_and_every_sensor_is_fused():

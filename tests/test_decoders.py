@@ -333,3 +333,20 @@ def test_ubx_without_nav_pvt_is_understood_and_named():
     decoder = GnssDecoder()
     assert decoder.feed(ubx.frame(b"\x01\x02", bytes(28)) * 3, 0.0) == []
     assert (decoder.frames, decoder.why_no_fix()) == (3, "sends UBX without NAV-PVT, the one UBX message that is read")
+
+
+def pvt(week_ms, timed=True):
+    clock = (2026, 6, 1, 12, 0, 0, 3) if timed else (0,) * 7
+    fix = (3, 1, 0, 12, 115_166_712, 481_173_012, 500_000, 450_000, 20, 30)
+    return ubx.frame(ubx.NAV_PVT, ubx.PVT.pack(week_ms, *clock, 0, 0, *fix, *[0] * 9) + bytes(92 - ubx.PVT.size))
+
+
+def test_nav_pvts_that_have_no_utc_are_told_apart_by_their_time_of_week():
+    found = fixes(b"".join(pvt(129_618_000 + 200 * k, timed=False) for k in range(5)))
+    assert [each.time_of_day for each in found] == pytest.approx([43200 + 0.2 * k for k in range(5)])
+
+
+@pytest.mark.parametrize(("minutes", "lat"), [("07.0381", 48.1173012), ("07.0380745", 48 + 7.0380745 / 60)])
+def test_a_gga_overrules_nav_pvts_place_only_if_it_has_more_digits(minutes, lat):
+    sentence = frame(f"GPGGA,120000.00,48{minutes},N,01131.0003,E,1,08,1.0,450.0,M,50.0,M,,")
+    assert fixes(pvt(129_618_000) + sentence)[0].lat == pytest.approx(lat, abs=1e-10)

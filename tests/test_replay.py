@@ -13,8 +13,8 @@ from fusiond import config
 from fusiond.cli import main
 from fusiond.errors import InputError
 from fusiond.replay import COLUMNS
+from fusiond.storage.gyro_unit import GyroUnit
 from fusiond.storage.tables import BLOCK_LINES, Table
-from fusiond.storage.units import GyroUnit
 from fusiond_tools.sim import sensors
 
 
@@ -52,7 +52,11 @@ def test_there_is_a_row_of_numbers_for_every_imu_sample(clean):
     assert len(lines) == len((clean / "tables" / "imu.csv").read_text().splitlines())
     assert lines[1].startswith("0.0,,,")
     assert np.isfinite(
-        [float(cell) for name, cell in zip(lines[0].split(","), lines[-1].split(","), strict=True) if name != "utc"]
+        [
+            float(cell)
+            for name, cell in zip(lines[0].split(","), lines[-1].split(","), strict=True)
+            if name not in ("utc", "ellipsoid_height")
+        ]
     ).all()
 
 
@@ -264,3 +268,30 @@ def test_a_comment_in_a_long_table_changes_no_row_and_no_line_number(tmp_path):
     plain.write_text(plain.read_text().replace("\n120.0,", "\n20.0,"))
     with pytest.raises(InputError, match="line 1202: t steps back"):
         list(Table(plain, "gnss"))
+
+
+OWNERS = {
+    "a lab's": ("town_imu.csv", "stamp", "gyro_{}", "accel_{}", "mag_{}", 1),
+    "VectorNav's": ("imu.csv", "Time", "UncompGyro{}", "UncompAccel{}", "UncompMag{}", 1),
+    "ROS's": ("imu.csv", "header.stamp.secs", "IMU.angular_velocity.{}", "IMU.linear_acceleration.{}", "MagField.magnetic_field.{}", 1e-4),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("owner", OWNERS)
+def test_an_owners_own_file_is_taken_as_it_is_with_the_compass_in_it(owner, clean, tmp_path, capsys):
+    name, stamp, *vectors, per_gauss = OWNERS[owner]
+    imu, mag = (np.loadtxt(clean / "tables" / f"{each}.csv", delimiter=",", skiprows=1) for each in ("imu", "mag"))
+    (ours := tmp_path / "ours").mkdir(), (theirs := tmp_path / "theirs").mkdir()
+    for table in ("imu", "mag", "gnss"):
+        shutil.copy(clean / "tables" / f"{table}.csv", ours)
+    shutil.copy(ours / "gnss.csv", theirs / name.replace("imu", "gps"))
+    titles = [stamp, *(each.format(axis) for each in vectors for axis in "XYZ"), "yaw", "header.stamp.nsecs"]
+    whole = np.floor(imu[:, 0]) if "secs" in stamp else imu[:, 0]
+    rows = np.column_stack((whole, imu[:, 1:], mag[:, 1:] * per_gauss, 0 * whole, np.round(imu[:, 0] % 1 * 1e9)))
+    np.savetxt(theirs / name, rows, "%.12g", ",", header=",".join(titles), comments="")
+    assert replay(ours, tmp_path / "ours.csv") == 0
+    for path in (theirs, theirs / name):
+        assert replay(path, tmp_path / "theirs.csv") == 0
+        a, b = (np.genfromtxt(tmp_path / f"{each}.csv", delimiter=",", skip_header=1) for each in ("ours", "theirs"))
+        np.testing.assert_allclose(a, b, atol=1e-6)
+    assert "ignored the columns yaw" in capsys.readouterr().err

@@ -200,3 +200,14 @@ def test_in_a_browser_with_no_network_the_plots_zoom_together_and_show_values(pa
         assert ranges_become(10, 27.4)
         assert not tab.locator("#injected").count()
         assert not trouble
+
+
+def test_motors_that_never_ran_are_not_blamed(reference, tmp_path):
+    assert main(["import", str(reference / "logs" / "ap_hexa.bin"), "--out", str(tmp_path / "run")]) == 0
+    assert not [each for each in read(tmp_path / "run")[2] if "motors" in each.text]
+
+
+def test_every_gap_of_the_imu_is_counted_however_short(tmp_path):
+    gaps = [fault("imu", "outage", 3.005 + k, 3.135 + k) for k in range(12)]
+    found = read(written(tmp_path / "run", "gnss", path=streets(30)[:3], faults=gaps))[2]
+    assert "The IMU's samples have 9 more gaps." in [each.text for each in found]

@@ -6,11 +6,12 @@ from math import inf
 import msgspec
 from msgspec import Struct
 
-from fusiond_drivers.clock import DeviceClock
+from fusiond_drivers.clock import Batches, DeviceClock
 from fusiond_drivers.samples import (
     AirspeedSample,
     BaroSample,
     GnssFix,
+    HeadingSample,
     ImuSample,
     MagSample,
     PoseSample,
@@ -28,7 +29,8 @@ OLDEST_S = 1.5  # a measurement sent later than this is of no more use
 LARGEST_TIME_S = 1e11  # beyond it, the unit is not seconds
 STEP_BACK_AFTER = 3  # messages in a row with earlier times mean a stepped clock; fewer are stale
 ROUND_S = 0.25  # the ranges of one round may come in any order
-MEASURED_QUALITIES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 5, 9: 2}  # of GGA's: the others are no fix, or a guess
+LONGEST_IMU_DELAY_S = 0.1  # an IMU whose every sample seems later than this has a clock of its own
+LINK_JITTER_S = 0.02  # by which one topic of a sender can come sooner than another ever does
 SENSOR_OF_TOPIC = {"pose": "vslam", "fix": "gnss"}  # any other has its topic's name
 
 
@@ -106,16 +108,18 @@ class FixMessage(Struct):
     quality: int | None = None
     utc: float | None = None
     sent: float | None = None
+    hdop: float | None = None
+    sats: int | None = None
+    ellipsoid_height: float | None = None
+    heading: float | None = None
+    sigma_heading: float | None = None
 
     def samples(self, t: float, source: str) -> list[Sample]:
-        if not (quality := MEASURED_QUALITIES.get(1 if self.quality is None else self.quality)):
-            raise ValueError("its quality says that it is no fix")
         vn, ve, vd = self.velocity or (None, None, None)
-        return [
-            GnssFix(
-                t, self.lat, self.lon, self.alt, vn, ve, vd, self.sigma_h, self.sigma_v, quality=quality, utc=self.utc
-            )
-        ]
+        fix = GnssFix(t, self.lat, self.lon, self.alt, vn, ve, vd, self.sigma_h, self.sigma_v, utc=self.utc)
+        fix.hdop, fix.sats, fix.ellipsoid_height = self.hdop, self.sats, self.ellipsoid_height
+        fix.quality = 1 if self.quality is None else self.quality
+        return [fix] if self.heading is None else [fix, HeadingSample(t, self.heading, self.sigma_heading)]
 
 
 class RangeMessage(Struct):
@@ -192,8 +196,10 @@ def encode(message: Message, topic: str | None = None) -> bytes:
 
 
 class StreamDecoder:
-    def __init__(self, topic: str, kind: str | None = None) -> None:
-        """A named source has a `kind`."""
+    def __init__(self, topic: str, kind: str | None = None, imu_clock: DeviceClock | None = None) -> None:
+        """A named source has a `kind`. `imu_clock` is that of the IMU's sender, which may send this topic too."""
+        self._imu_clock = imu_clock or DeviceClock()
+        self._batches = Batches() if topic == "imu" else None
         self.source = SENSOR_OF_TOPIC.get(topic, topic)
         self.drops: Counter[str] = Counter()
         self.clock = DeviceClock()
@@ -217,6 +223,7 @@ class StreamDecoder:
         return []
 
     def _host_time(self, t: float, sent: float | None, arrival: float) -> float:
+        t = self._batches.spread(t) if self._batches else t
         age = 0.0 if sent is None else sent - t
         if abs(t) > LARGEST_TIME_S:
             raise ValueError("time is not in seconds")
@@ -231,7 +238,17 @@ class StreamDecoder:
                 raise ValueError("stale")
         self._newest, self._last, self._earlier = t, t, 0
         mapped = self.clock.to_host(t + age, arrival) - max(age, 0.0)
-        # Without `sent`, the delay is unknown, unless the sender plainly shares the host's monotonic clock.
-        mapped = t if sent is None and 0 <= arrival - t < OLDEST_S else mapped
+        if sent is None and 0 <= arrival - t < OLDEST_S:
+            mapped = self._near_the_hosts_clock(t, arrival, mapped)
         self._shift = mapped - t
         return mapped
+
+    def _near_the_hosts_clock(self, t: float, arrival: float, mapped: float) -> float:
+        """Such a stamp is on the host's monotonic clock, or on that of a second board which booted with the host.
+
+        Only the IMU can tell which, since no IMU is late for long.
+        """
+        if self.source == "imu":
+            return t if self.clock.offset < LONGEST_IMU_DELAY_S and self.clock.rate.wrong_rate is None else mapped
+        offset = self._imu_clock.offset
+        return min(t + offset, arrival) if LONGEST_IMU_DELAY_S < offset < arrival - t + LINK_JITTER_S else t

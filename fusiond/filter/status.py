@@ -5,7 +5,7 @@ from math import inf
 from typing import NamedTuple
 
 from fusiond.filter.kernel.update import Innovation
-from fusiond.messages import Setting
+from fusiond.messages import SensorStatus, Setting
 
 RECENT_S = 2.5  # a source counts as in use this long after it was fused; covers a missed 1 Hz fix
 
@@ -25,14 +25,15 @@ class Status:
     reason: str | None = None  # why the last sample was not fused
     refusal: str | None = None  # why the last refused one was
     fused_at: float = -inf
+    code: SensorStatus = "refused"  # what kind of reason it has, for programs
 
     def accept(self, t: float, innovation: Innovation | None = None) -> None:
         self.fused, self.fused_at, self.reason = self.fused + 1, t, None
         if innovation:
             self.innovation = innovation.nis / len(innovation.residual)
 
-    def refuse(self, reason: str) -> None:
-        self.refused, self.reason, self.refusal = self.refused + 1, reason, reason
+    def refuse(self, reason: str, code: SensorStatus = "refused") -> None:
+        self.refused, self.reason, self.refusal, self.code = self.refused + 1, reason, reason, code
 
     def in_use(self, t: float) -> bool:
         return t - self.fused_at < RECENT_S

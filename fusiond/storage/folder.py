@@ -1,5 +1,6 @@
 """A folder of tables, and what its dataset.yaml says of the vehicle."""
 
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ OTHER_NAMES = {"gnss": "gps", "mag": "magnetometer", "baro": "barometer"}
 TABLE_ENDINGS = (".csv", ".csv.gz")
 LOOKALIKE_ENDINGS = (*TABLE_ENDINGS, ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 FACTS = "dataset.yaml"
+TRIGGERS = "triggers.csv"  # a log's own record of its camera's
+_IMU = re.compile(r"(?i)(?<![a-z])imu(?![a-z])")
 KEY_OF_FACT = {
     "platform": "platform", "date": "date", "imu_rotation": "imu.rotation", "gnss_lever_arm": "gnss.lever_arm",
     "camera_lever_arm": "vslam.lever_arm", "camera_to_body": "vslam.rotation", "wheel_lever_arm": "wheel.lever_arm",
@@ -37,16 +40,33 @@ DESCRIPTIONS = (
 )  # facts that set nothing
 
 
-def find(folder: Path, name: str) -> Path | None:
-    for stem in (name, OTHER_NAMES.get(name, name)):
-        found = sorted(
-            path for path in folder.iterdir() if path.name.lower() in [stem.lower() + end for end in TABLE_ENDINGS]
-        )
+def find(folder: Path, name: str, pattern: str = "{}") -> Path | None:
+    """`pattern` is how the folder's tables are named."""
+    for stem in (pattern.replace("{}", each).lower() for each in (name, OTHER_NAMES.get(name, name))):
+        found = sorted(path for path in folder.iterdir() if path.name.lower() in [stem + end for end in TABLE_ENDINGS])
         if len(found) > 1:
             raise InputError(f"{folder}: both {found[0].name} and {found[1].name} are there; keep one")
         if found:
             return found[0]
     return None
+
+
+def is_table(path: Path) -> bool:
+    return path.name.lower().endswith(TABLE_ENDINGS) and path.is_file()
+
+
+def naming(folder: Path) -> str | None:
+    """How its tables are named, if it has any. Beside town_imu.csv, the fixes are in town_gnss.csv or town_gps.csv."""
+    if find(folder, "imu"):
+        return "{}"
+    found = sorted(path for path in folder.iterdir() if is_table(path) and _IMU.search(path.name))
+    if len(found) > 1:
+        raise InputError(f"{folder}: both {found[0].name} and {found[1].name} are there; name the one to read")
+    return _pattern(found[0]) if found else None
+
+
+def _pattern(imu: Path) -> str:
+    return _IMU.sub("{}", imu.name[: imu.name.lower().rindex(".csv")], count=1)
 
 
 def files(folder: Path) -> list[Path]:
@@ -64,7 +84,7 @@ def unknown_facts(folder: Path) -> Iterator[str]:
     for key in read_facts(folder):
         if key not in (*KEY_OF_FACT, *DESCRIPTIONS, TAG):
             near = nearest(key, KEY_OF_FACT) or nearest(key, DESCRIPTIONS)
-            yield f"warning: {FACTS}: the key {quoted(key)} is ignored" + (f"; did you mean {near}?" if near else "")
+            yield f"{FACTS}: the key {quoted(key)} is ignored" + (f"; did you mean {near}?" if near else "")
 
 
 def settings(folder: Path) -> dict[str, Any]:
@@ -82,21 +102,23 @@ def settings(folder: Path) -> dict[str, Any]:
 
 class Folder(Tables):
     def __init__(self, path: Path, kinds: Mapping[str, str] | None = None) -> None:
-        """`kinds` are those of the named sources."""
-        wanted = forms(kinds or {})
-        tables = {name: Table(found, name, form) for name, form in wanted.items() if (found := find(path, name))}
+        """`path` is the folder, or the IMU's table in it. `kinds` are those of the named sources."""
+        wanted, imu = forms(kinds or {}), path if is_table(path) else None
+        path, pattern = (imu.parent, _pattern(imu)) if imu else (path, naming(path) or "{}")
+        pattern = pattern if "{}" in pattern else "{}"
+        found = {name: imu if imu and name == "imu" else find(path, name, pattern) for name in wanted}
+        tables = {name: Table(file, name, wanted[name]) for name, file in found.items() if file}
         self.files = [*files(path), *(table.path for table in tables.values()), path / FACTS]
         strays = sorted(
             each.name
             for each in path.iterdir()
-            if each.name.lower().endswith(LOOKALIKE_ENDINGS) and each not in self.files
+            if each.name.lower().endswith(LOOKALIKE_ENDINGS) and each not in self.files and each.name != TRIGGERS
         )
         if "imu" not in tables:
             seen = f", only {', '.join(strays)}" if strays else ""
             raise InputError(f"{path}: there is no recording, and no imu.csv or imu.csv.gz{seen}")
         super().__init__(tables)
-        self.notes += [f"warning: there is no {name}.csv for that source" for name in kinds or () if name not in tables]
+        self.warnings += [f"there is no {name}.csv for that source" for name in kinds or () if name not in tables]
         if strays:
-            self.notes.append(
-                f"ignored {', '.join(strays)}: the tables are {', '.join(f'{name}.csv' for name in wanted)}"
-            )
+            names = ", ".join(pattern.replace("{}", name) + ".csv" for name in wanted)
+            self.warnings.append(f"ignored {', '.join(strays)}: the tables are {names}")

@@ -24,6 +24,8 @@ from fusiond.storage.calibration import setup_of
 from fusiond.storage.recording import Recording
 from fusiond.storage.survey import Tables
 from fusiond.text import printable
+from fusiond_drivers.clock import Batches
+from fusiond_drivers.samples import ImuSample, Sample
 
 
 class Clock:
@@ -31,11 +33,20 @@ class Clock:
 
     def __init__(self) -> None:
         self.zero: float | None = None
+        self._batches = Batches()
 
-    def since_start(self, t: float) -> float:
+    def move(self, sample: Sample) -> float:
+        """Puts a sample on this clock, and gives its time on the table's."""
+        stored = sample.t
         if self.zero is None:
-            self.zero = t
-        return round((t - self.zero) * 1e6) / 1e6
+            self.zero = stored
+        stamp = round((stored - self.zero) * 1e6) / 1e6
+        sample.t = self._batches.spread(stamp) if isinstance(sample, ImuSample) else stamp
+        return stored if sample.t == stamp else round(stored + sample.t - stamp, 6)
+
+
+def _has_tables(path: Path) -> bool:
+    return bool(folder.naming(path)) if path.is_dir() else folder.is_table(path)
 
 
 class Source:
@@ -51,7 +62,8 @@ class Source:
         self.t = 0.0  # the stored time of the newest sample
         self.recording: Recording | None = None
         self.files: list[Path] = [config_file] if isinstance(config_file, Path) else []
-        self.notes: list[str] = []
+        self.notes: list[str] = []  # what was used
+        self._warnings: list[str] = []
         self.facts: dict[str, Any] = {}  # of a folder's dataset.yaml
         self.inputs = Inputs()  # the decoders of a recording that is being read
         self._tables: Tables | None = None
@@ -60,7 +72,7 @@ class Source:
         if isinstance(path, Path) and not path.exists():
             raise InputError(f"{path}: no such file or folder")
         given = config.load(config_file) if isinstance(config_file, Path) else config_file
-        if isinstance(path, Path) and not (path.is_dir() and (folder.find(path, "imu") or not runs.runs_in(path))):
+        if isinstance(path, Path) and not (_has_tables(path) or (path.is_dir() and not runs.runs_in(path))):
             chosen, self.notes = runs.choose(path, run)
             self.recording = Recording(chosen.parts)
             self.files[:0] = chosen.parts
@@ -68,15 +80,16 @@ class Source:
         elif run:
             raise InputError(f"--run chooses among recordings, and {self.path} holds none")
         elif isinstance(path, Path):
-            self.config, self.facts = given or self._described_config(), folder.read_facts(path)
+            self.path = path if path.is_dir() else path.parent
+            self.config, self.facts = given or self._described_config(), folder.read_facts(self.path)
             self._tables = opened = folder.Folder(path, self.config.kinds())
-            self.files[:0], self.notes[:0] = opened.files, opened.notes
-            if given and (path / folder.FACTS).exists():
+            self.files[:0], self.notes[:0], self._warnings[:0] = opened.files, opened.notes, opened.warnings
+            if given and (self.path / folder.FACTS).exists():
                 self.notes.append(f"{folder.FACTS} is not used, since --config is given")
         else:
             self.config = given or Config()
             self._tables = tables_of(path, self.config.kinds())
-            self.notes = self._tables.notes
+            self.notes, self._warnings = self._tables.notes, self._tables.warnings
         if estimator:
             self.config = msgspec.structs.replace(self.config, estimator=estimator)
 
@@ -102,7 +115,7 @@ class Source:
             f"platform {parsed.platform}, "
             + (f"set up by {folder.FACTS}" if settings else "and every setting at its default")
         )
-        self.notes += folder.unknown_facts(self.path)
+        self._warnings += folder.unknown_facts(self.path)
         return parsed
 
     @property
@@ -110,9 +123,20 @@ class Source:
         """Of a recording, as far as it has been read."""
         return list(self.recording.losses) if self.recording else []
 
+    @property
+    def import_losses(self) -> list[str]:
+        """Of the log that its tables were made from."""
+        lost = self.facts.get("losses")
+        return [str(each) for each in lost] if isinstance(lost, list) else []
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was ignored or lost, so far."""
+        return [*self._warnings, *self.losses]
+
     def tell(self) -> None:
         """Prints what was used and what was left, as far as that has not been said."""
-        for note in (*self.notes, *(f"warning: {loss}" for loss in self.losses)):
+        for note in (*self.notes, *(f"warning: {loss}" for loss in self.warnings)):
             if note not in self._said:
                 self._said.add(note)
                 print(printable(note), file=sys.stderr)
@@ -135,9 +159,9 @@ class Source:
         self.tell()
 
     def _tabled(self, tables: Tables) -> Iterator[Item]:
-        since_start = self._clock.since_start
+        self._clock = Clock()
         for self._count, sample in enumerate(tables.samples()):
-            self.t, sample.t = sample.t, since_start(sample.t)
+            self.t = self._clock.move(sample)
             yield sample
 
     def loop(self, publish: Callable[[State | Event], None], create: Create = choice.create) -> FilterLoop:
@@ -158,7 +182,7 @@ def opened(
 ) -> Iterator[Source]:
     """Also of a log, which an installed importer turns into tables."""
     with ExitStack() as stack:
-        for importer in () if path.is_dir() and folder.find(path, "imu") else entry_points(group="fusiond.importers"):
+        for importer in () if _has_tables(path) else entry_points(group="fusiond.importers"):
             if source := stack.enter_context(importer.load()(path, config_file, run, estimator)):
                 yield source
                 return

@@ -1,13 +1,11 @@
 """Flags that several commands share."""
 
 import argparse
-import signal
 from math import inf
 from typing import Any
 
 import zmq
 
-from fusiond.cli import stop_signals
 from fusiond.client import M, Subscriber
 from fusiond.errors import InputError
 from fusiond.messages import DEFAULT_ENDPOINT
@@ -29,12 +27,6 @@ def finite(text: str) -> float:
     return float(text)
 
 
-def stop_on_sigterm() -> None:
-    """Ends the command as Ctrl-C does, so that it cleans up."""
-    for number in stop_signals():
-        signal.signal(number, signal.default_int_handler)
-
-
 def add_subscription(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--endpoint", default=DEFAULT_ENDPOINT, help="where the daemon publishes (default: %(default)s)"
@@ -43,7 +35,7 @@ def add_subscription(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--key-file", metavar="FILE", help="for CURVE: this client's .key_secret file")
 
 
-def subscribe(options: argparse.Namespace, *kinds: type[M], latest: bool = False) -> Subscriber[M]:
+def subscribe(options: argparse.Namespace, *kinds: type[M], latest: bool | None = None) -> Subscriber[M]:
     keys: dict[str, Any] = {"server_key": options.server_key}
     if options.key_file:
         keys["secret_key"] = read_key_pair(options.key_file)[1].decode()

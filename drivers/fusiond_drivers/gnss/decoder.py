@@ -8,10 +8,11 @@ from math import inf
 from fusiond_drivers.clock import DeviceClock
 from fusiond_drivers.gnss import nmea, ubx
 from fusiond_drivers.gnss.framing import Framer
+from fusiond_drivers.gnss.gps_time import DAY_S
 from fusiond_drivers.gnss.nmea import Fields, Report
+from fusiond_drivers.gnss.quality import FixCheck
 from fusiond_drivers.samples import GnssFix, HeadingSample, Sample
 
-DAY_S = 86400
 SLOWEST_PERIOD_S = 1.0  # between a receiver's epochs
 SAME_EPOCH_S = 0.015  # UBX and NMEA round one instant differently
 PRECEDENCE = ("VTG", "GSA", "GLL", "RMC", "GST", "GNS", "GGA", "PVT")  # a later one overrules an earlier
@@ -20,7 +21,7 @@ PLACING = {"GLL", "RMC", "GNS", "GGA", "PVT"}
 WITH_HEIGHT = {"GNS", "GGA", "PVT"}
 RATING = ("usable", "quality", "sats", "hdop", "vdop", "three_d", "sigma_h", "sigma_v")
 RATING_LASTS_S = 10.0  # the slowest that a receiver is usually set to send a sentence
-COUNTLESS_S = 10.0  # of fixes that all state no satellites: a receiver that coasts has given up by then
+PVT_DECIMALS = 5  # of a minute of arc: about the 1e-7 degrees in which NAV-PVT counts
 SIGNALS_KEPT = 24  # about one cycle of GSV sentences
 NO_PVT = "sends UBX without NAV-PVT, the one UBX message that is read"
 _UNIX_DAY = datetime.date(1970, 1, 1).toordinal()
@@ -49,8 +50,7 @@ class GnssDecoder:
         self._recent: deque[set[str]] = deque(maxlen=2)  # what the last epochs held, and so what the next will
         self._ratings: dict[str, tuple[float, Fields]] = {}  # what each kind of report last said of the fix, and when
         self._heights: deque[int] = deque(maxlen=2)  # the numbers of the last epochs that came with a height
-        self._counts_satellites = False
-        self._countless_since: float | None = None
+        self._check = FixCheck()
         self._other_ubx = False
         self._heading_rank = 0
         self._signals: deque[float] = deque(maxlen=SIGNALS_KEPT)
@@ -65,8 +65,12 @@ class GnssDecoder:
             self._release(fixes)
         return fixes
 
+    @property
+    def lacks_pvt(self) -> bool:
+        return self._other_ubx and not self.epochs
+
     def why_no_fix(self) -> str | None:
-        if self._other_ubx and not self.epochs:
+        if self.lacks_pvt:
             return NO_PVT
         return "has no fix" if self.frames and not self.has_fix else None
 
@@ -148,14 +152,6 @@ class GnssDecoder:
             if (epoch.time_of_day - then) % DAY_S <= RATING_LASTS_S
         }
 
-    def _from_no_satellites(self, sats: int | None, time_of_day: float) -> bool:
-        self._counts_satellites |= bool(sats)
-        if sats != 0:
-            return False
-        if self._countless_since is None:
-            self._countless_since = time_of_day
-        return self._counts_satellites or (time_of_day - self._countless_since) % DAY_S <= COUNTLESS_S
-
     def _release(self, fixes: list[Sample]) -> None:
         epoch = self._epoch
         if epoch is None or epoch.released:
@@ -168,15 +164,16 @@ class GnssDecoder:
         merged = {
             name: value for kind in PRECEDENCE for name, value in reports.get(kind, {}).items() if value is not None
         }
-        # In its high-precision mode, GGA has more digits of latitude and longitude than NAV-PVT.
-        merged |= {name: value for name in ("lat", "lon") if (value := reports.get("GGA", {}).get(name)) is not None}
+        # In its high-precision mode, GGA has more digits than NAV-PVT. The one that gpsd makes up has fewer.
+        if merged.pop("decimals", 0) > PVT_DECIMALS:
+            merged |= {name: value for name in ("lat", "lon") if (value := reports["GGA"][name]) is not None}
         self.has_fix = (
             all(report.get("usable", True) for report in reports.values()) and {"lat", "lon"} <= merged.keys()
         )
         if not self.has_fix and (what := merged.get("dropped") or ("lat" in merged and self._disputed(epoch))):
             self.drops[what] += 1
-        if self.has_fix and self._from_no_satellites(merged.get("sats"), epoch.time_of_day):
-            self.drops["a fix from no satellites"] += 1
+        if self.has_fix and (what := self._check.refusal(epoch.time_of_day, merged["quality"], merged.get("sats"))):
+            self.drops[what] += 1
             self.has_fix = False
         if not self.has_fix:
             return

@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 
 import pynmea2
 
+from fusiond_drivers.gnss.quality import NOT_MEASURED, QUALITIES, unmeasured
 from fusiond_drivers.samples import GnssFix
 
 METRES_PER_SECOND_PER_KNOT = 1852 / 3600
-QUALITIES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 5, 9: 2}  # of GGA, as ours. 9 is NovAtel's for SBAS.
-NOT_MEASURED = {6: "dead reckoning", 7: "a position set by hand", 8: "a simulated position"}
 UNUSABLE_MODES = ("E", "M", "S", "N")
 MODE_QUALITIES = {"R": 4, "F": 5, "D": 2, "P": 1, "A": 1}  # the best first
 NO_FIX_DOP = 99.0
@@ -107,34 +106,35 @@ def _unusable(field: Field, what: str | None) -> Fields:
     return {"usable": False, "dropped": what if field("lat") else None}
 
 
-def _unmeasured(modes: str) -> str | None:
+def _unmeasured_mode(modes: str) -> str | None:
     return next((NOT_MEASURED[6 + k] for k, mode in enumerate("EMS") if mode in modes), None)
 
 
 def _gga(field: Field) -> Fields:
     quality = int(field("gps_qual") or 0)
-    if quality not in QUALITIES:
-        return _unusable(field, NOT_MEASURED.get(quality, "a fix of unknown quality") if quality else None)
-    return _full_fix(field, QUALITIES[quality], field("horizontal_dil"))
+    if what := unmeasured(quality):
+        return _unusable(field, what if quality else None)
+    decimals = len(field("lat").partition(".")[2])
+    return _full_fix(field, QUALITIES[quality], field("horizontal_dil")) | {"decimals": decimals}
 
 
 def _gns(field: Field) -> Fields:
     modes = field("mode_indicator")  # a letter for each constellation
     quality = next((quality for mode, quality in MODE_QUALITIES.items() if mode in modes), None)
-    return _full_fix(field, quality, field("hdop")) if quality else _unusable(field, _unmeasured(modes))
+    return _full_fix(field, quality, field("hdop")) if quality else _unusable(field, _unmeasured_mode(modes))
 
 
 def _gll(field: Field) -> Fields:
     mode = field("faa_mode")
     if field("status") != "A" or mode in UNUSABLE_MODES:
-        return _unusable(field, _unmeasured(mode))
+        return _unusable(field, _unmeasured_mode(mode))
     return _place(field) | {"quality": MODE_QUALITIES.get(mode, 1)}
 
 
 def _rmc(field: Field) -> Fields:
     mode = field("mode_indicator")  # the navigational status after it reads V on good fixes
     if field("status") != "A" or mode in UNUSABLE_MODES:
-        return _unusable(field, _unmeasured(mode))
+        return _unusable(field, _unmeasured_mode(mode))
     velocity = _velocity(field("spd_over_grnd"), field("true_course"))
     return _place(field) | velocity | {"date": _date(field("datestamp")), "quality": MODE_QUALITIES.get(mode, 1)}
 

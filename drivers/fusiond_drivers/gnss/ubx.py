@@ -3,8 +3,10 @@
 import datetime
 import struct
 from itertools import accumulate
-from math import atan2, hypot, pi, sqrt
+from math import atan2, hypot, pi, remainder, sqrt
 from typing import Any, NamedTuple
+
+from fusiond_drivers.gnss.gps_time import DAY_S, GPS_AHEAD_S
 
 SYNC = b"\xb5\x62"
 NAV_PVT, ACK, NAK, MON_VER = b"\x01\x07", b"\x05\x01", b"\x05\x00", b"\x0a\x04"
@@ -43,6 +45,7 @@ LONGEST_BASELINE_M = 30.0  # a longer one leads to a base station
 FIXED_MOVING_BASE, HEADING_VALID, FLOAT_OR_EXTRAPOLATED = 0x35, 0x100, 0xC8
 _RELATIVE = {40: struct.Struct("<8x3i3bx2I4xI"), 64: struct.Struct("<8x3i12x3bx2I16xI")}
 _RAM_LAYER = 1
+_VALID_TIME = 0x02  # of NAV-PVT's flags
 _PORT = struct.Struct("<4sIIHH4s")  # which one, its mode, its baud, the masks of its input and output, and flags
 _UBX, _NMEA, _RTCM2, _RTCM3 = 0x01, 0x02, 0x04, 0x20
 _USUAL_PORT = _PORT.pack(b"\1", 0x08D0, 0, _UBX | _NMEA | _RTCM2 | _RTCM3, _UBX | _NMEA, b"")  # UART1, 8N1
@@ -94,8 +97,11 @@ def legacy_rate(period_ms: int) -> Frame:
 
 
 def parse_pvt(payload: bytes) -> tuple[float, dict[str, Any]]:
-    """The UTC time of day, and the fields of a fix with `usable` and `date` beside them."""
-    (_, year, month, day, hour, minute, second, valid, _, nano, kind, flags, _, sats, lon, lat, height, alt, sigma_h,
+    """The UTC time of day, and the fields of a fix with `usable` and `date` beside them.
+
+    Some senders leave UTC unfilled, and their epochs are told apart by the GPS time of week.
+    """
+    (week_ms, year, month, day, hour, minute, second, valid, _, nano, kind, flags, _, sats, lon, lat, height, alt, sigma_h,
      sigma_v, vn, ve, vd, _, _, sigma_speed, _, _, flags3) = PVT.unpack_from(payload)  # fmt: skip
     fields: dict[str, Any] = {
         "usable": kind in (2, 3, 4) and bool(flags & 1) and not flags3 & 1,
@@ -117,7 +123,9 @@ def parse_pvt(payload: bytes) -> tuple[float, dict[str, Any]]:
         fields["date"] = datetime.date(year, month, day) if valid & 1 else None
     except ValueError:
         fields["date"] = None
-    return round(hour * 3600 + minute * 60 + second + nano * 1e-9, 2) % 86400, fields
+    stated, by_week = hour * 3600 + minute * 60 + second + nano * 1e-9, week_ms / 1e3 - GPS_AHEAD_S
+    timed = valid & _VALID_TIME or abs(remainder(stated - by_week, DAY_S)) <= GPS_AHEAD_S
+    return round(stated if timed else by_week, 2) % DAY_S, fields
 
 
 def parse_relposned(payload: bytes) -> dict[str, float]:

@@ -35,6 +35,7 @@ class CameraCheck:
         self._config, self._camera_to_body = config, rotation.normalised(config.rotation)
         self._hand_eye, self._shaking = HandEye(self._camera_to_body), Shaking()
         self.refusal: str | None = "waiting until its turns have been compared with the gyro's"
+        self.compared = False
         self._last: PoseSample | None = None
         self._solved_at = self._since = -inf  # and since when it has passed
         self._advice: dict[str, Advice] = {}
@@ -106,6 +107,7 @@ class CameraCheck:
         elif angle + 2 * found.turn_sigma() < LARGEST_TURN:
             advice.pop("turn", None)
         unlike = found.agitation > CLEAR_TURNS and found.mismatch > hypot(0.8 * found.agitation, CLEAR_TURNS / 2)
+        self.compared = True
         self.refusal = next(
             (each.words for each in advice.values()), "its turns are not the gyro's, at any delay" if unlike else None
         )

@@ -87,7 +87,9 @@ class Ekf26(Published):
         elif not isinstance(sample, WheelSample | PoseSample):
             self._ignore(sample)
         elif self.core.plane and not self.core.heading_known:
-            self._statuses["wheel" if isinstance(sample, WheelSample) else "vslam"].refuse("waiting for the heading")
+            self._statuses["wheel" if isinstance(sample, WheelSample) else "vslam"].refuse(
+                "waiting for the heading", "waiting"
+            )
         elif isinstance(sample, WheelSample):
             self._stack_wheel(sample)
         else:

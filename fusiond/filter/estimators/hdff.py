@@ -78,7 +78,7 @@ class Hdff(Published):
         elif not isinstance(sample, BaroSample):
             self._ignore(sample)
         elif not self.core.navigating:
-            self._statuses["baro"].refuse("waiting for a fix")
+            self._statuses["baro"].refuse("waiting for a fix", "waiting")
         elif self._baro_started:
             self._correct(
                 "baro", [[barometer.height(core.state, sample.pressure, BARO_SIGMA**2)] for core in self.cores[1:]]

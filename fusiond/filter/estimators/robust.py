@@ -87,12 +87,12 @@ class Robust(Estimator):
     def _fuse(self, sample: AidSample) -> None:
         name = sample.source
         if not (model := self.leader.takers.get(name)):
-            self._statuses[name].refuse("is fused on a rover only")
+            self._statuses[name].refuse("is fused on a rover only", "off")
         elif abs(sample.t - self._taken_at.get(name, -inf)) >= model.PERIOD_S:
             self._taken_at[name] = sample.t
             self._catch_up()
             if isinstance(sample, PoseSample) and (reason := self._check_camera(sample)):
-                self.bank.record(Navigator.leave_camera_out, name, reason)
+                self.bank.record(Navigator.leave_camera_out, name, reason, self._cameras[name].compared)
             else:
                 self.bank.record(Navigator.fuse, sample, self.date)
 

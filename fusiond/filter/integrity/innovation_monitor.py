@@ -181,7 +181,8 @@ class InnovationMonitor:
         self.status.refuse(
             f"disagrees with the estimate by {hypot(*self.miss):.3g} {self._unit} ({sqrt(abs(self.nis)):.1f} sigma)"
             if self.nis >= gate or self._recent_nis > AGREEING_NIS
-            else "was faulty a moment ago; waiting for it to agree again"
+            else "was faulty a moment ago; waiting for it to agree again",
+            "disagrees",
         )
         return False
 

@@ -166,8 +166,8 @@ class Navigator:
     def align_camera(self, name: str, found: Alignment, least_scale: float) -> None:
         self.core.take(self.cameras[name].align(self.core, found, least_scale))
 
-    def leave_camera_out(self, name: str, reason: str) -> None:
-        self.cameras[name].leave_out(reason)
+    def leave_camera_out(self, name: str, reason: str, at_fault: bool) -> None:
+        self.cameras[name].leave_out(reason, at_fault)
 
     def tick(self, shake: Shake, dt: float) -> None:
         core, scene = self.core, self.scene

@@ -138,13 +138,18 @@ def _in_full(covariance: Array, block: slice, sigmas: Triple) -> list[float]:
     return entries
 
 
-def certainty(core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, config: Config) -> Certainty:
-    """For the output's point, `ahead` seconds past the filter's own time."""
+def certainty(
+    core: Core, own: Estimate, rivals: Sequence[Rival], ahead: float, config: Config, zero_elsewhere: bool
+) -> Certainty:
+    """For the output's point, `ahead` seconds past the filter's own time.
+
+    `zero_elsewhere` says that the zero of the published position was settled before this filter started.
+    """
     covariance, sigmas = core.covariance, own.sigmas
     if any(config.output.lever_arm):
         covariance, sigmas, rivals = _carried(core, own, rivals, config.output.lever_arm)
     sure = _certainty(core, sigmas, covariance.item(0, 1), rivals, ahead, config)
-    if config.origin and not core.placed:  # it knows how far it has come, but not how far from the origin
+    if zero_elsewhere and not core.placed:  # it knows how far it has come, but not how far from the origin
         valid = replace(sure.valid, position=False, height=False)
         sure = sure._replace(position=None, valid=valid, protection=Protection(heading=sure.protection.heading))
     if not config.publish.covariance:

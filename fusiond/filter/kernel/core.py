@@ -18,6 +18,7 @@ from fusiond_drivers.samples import Quaternion, Triple
 STALE_COVARIANCE_S = 0.085  # errors change little in this time, so nearby updates share one propagation
 SAME_STEP_S = 0.015  # even a model that wants it fresh takes one this old: a shorter step's mean force is all noise
 PLANE_RADIUS_M = 200.0  # within it, the globe's curvature distorts a position by under a centimetre
+ROUNDING = 1e-12  # of the largest eigenvalue: how far below zero the least of a sound covariance can lie
 YAW = ATTITUDE.stop - 1
 FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)  # what a filter that has diverged raises
 
@@ -271,8 +272,13 @@ class Core:
         self._begin_step()
 
     def diverged(self, error: Exception) -> bool:
-        """Whether this error came of its numbers. Any other ValueError is a defect, which must not pass for evidence."""
-        return type(error) is not ValueError or not self.covariance.diagonal().min() >= 0 or "domain" in str(error)
+        """Whether this error came of its numbers. Any other is a defect, which must not pass for evidence."""
+        if isinstance(error, Diverged | OverflowError | np.linalg.LinAlgError):
+            return True
+        if not np.isfinite(self.covariance.sum() + self.state.values.sum() + sum(map(sum, self.state.motion))):
+            return True
+        eigenvalues = np.linalg.eigvalsh(self.covariance)
+        return bool(self.covariance.diagonal().min() < 0 or eigenvalues[0] < -ROUNDING * eigenvalues[-1])
 
     def variances(self, block: Key) -> list[float]:
         variances: list[float] = self.covariance.diagonal()[self.layout.slices[block]].tolist()

@@ -46,7 +46,7 @@ class Antennas(Model):
             monitor.status.refuse("its baseline is too steep to have a bearing")
             return
         if core.north is North.ALIGNING:
-            monitor.status.refuse("waiting for motion to show the heading")
+            monitor.status.refuse("waiting for motion to show the heading", "waiting")
             return
         sigma = hypot(
             max(sample.sigma or 0.0, ACROSS_SIGMA_M / level), MOUNTING_SIGMA, SMOOTHING_JITTER_S * norm(core.state.rate)

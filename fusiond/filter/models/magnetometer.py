@@ -137,7 +137,7 @@ class Magnetometer(Model):
         if monitor.failing_for(sample.t) > LONGEST_PASSING_S:
             self._started, self._suspect = False, True
         if not self._started and core.north is North.ALIGNING:
-            monitor.status.refuse("waiting for motion to show the heading")
+            monitor.status.refuse("waiting for motion to show the heading", "waiting")
             return
         if not self._started:
             yield from self._start(core, sample.field)
@@ -225,3 +225,4 @@ class Magnetometer(Model):
             yield face_north(field, self._model, LEARNED_HEADING_SIGMA)._replace(velocity_known=core.plane is not None)
         else:
             self._monitor.status.reason = "is not calibrated; learning its hard iron, which needs turns"
+            self._monitor.status.code = "waiting"

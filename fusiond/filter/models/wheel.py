@@ -84,7 +84,7 @@ class Wheel(Model):
         if scene.wheel_speed:
             scene.moving_at = sample.t
             if axes is None:
-                monitor.status.refuse("waiting for the heading")
+                monitor.status.refuse("waiting for the heading", "waiting")
                 return
         elif axes is None:
             axes = IDENTITY

@@ -28,7 +28,7 @@ def _reads(path: Path) -> Iterator[bytes]:
         head = stream.peek(READ_BYTES)[:READ_BYTES]
         reads = iter(lambda: stream.read1(READ_BYTES), b"")
         encoding = encoding_of(head)
-        if encoding.startswith("utf-8") or not re.search(r"\$[A-Z]{5},", head.decode(encoding, "replace")):
+        if "$".encode(encoding) == b"$" or not re.search(r"\$[A-Z]{5},", head.decode(encoding, "replace")):
             yield from reads
         else:
             yield from (text.encode() for text in codecs.iterdecode(reads, encoding, "replace"))
@@ -63,6 +63,6 @@ def run(options: argparse.Namespace) -> int:
             if size
             else f"{options.file} is empty"
         )
-    if not counts and gnss.why_no_fix() == NO_PVT:
+    if not counts and gnss.lacks_pvt:
         raise InputError(f"{options.file}: the receiver {NO_PVT}; switch that or NMEA on")
     return 0

@@ -12,7 +12,6 @@ from fusiond.client import Event, State, Subscriber
 from fusiond.progress import CLEAR_LINE
 from fusiond.storage.source import Source
 from fusiond_tools.dataset import Reference
-from fusiond_tools.options import stop_on_sigterm
 from fusiond_tools.sim import Bench, Fault
 from fusiond_tools.trace import rms
 
@@ -82,7 +81,6 @@ def _summarise(bench: Bench, errors: np.ndarray) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.report and not find_spec("plotly"):
         raise ModuleNotFoundError(name="plotly")
-    stop_on_sigterm()
     with tempfile.TemporaryDirectory(prefix="fusiond-") as scratch:
         recordings = Path(scratch, "recordings")
         with (

@@ -10,7 +10,7 @@ from fusiond import logs
 from fusiond.errors import InputError
 from fusiond_drivers import streams
 from fusiond_drivers.streams import PoseMessage
-from fusiond_tools.options import POSE_ENDPOINT, positive, stop_on_sigterm
+from fusiond_tools.options import POSE_ENDPOINT, positive
 from fusiond_tools.orbslam import checks, trajectory
 from fusiond_tools.orbslam.engines import ENGINES, LIVES
 from fusiond_tools.orbslam.tracker import Tracker, first_map_number
@@ -103,7 +103,6 @@ def _track(options: argparse.Namespace) -> Generator[PoseMessage, None, None]:
 
 def run(options: argparse.Namespace) -> int:
     logs.configure()
-    stop_on_sigterm()
     poses = _play(trajectory.read(options.trajectory, options.fps)) if options.trajectory else _track(options)
     own_clock = options.every_frame and (options.video or options.images)
     socket = bind(options.endpoint)

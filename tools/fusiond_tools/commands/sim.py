@@ -9,7 +9,7 @@ import yaml
 from fusiond.files import make_folder, write_whole
 from fusiond.messages import DEFAULT_ENDPOINT
 from fusiond.progress import track
-from fusiond_tools.options import POSE_ENDPOINT, SENSOR_ENDPOINT, WHEEL_ENDPOINT, stop_on_sigterm
+from fusiond_tools.options import POSE_ENDPOINT, SENSOR_ENDPOINT, WHEEL_ENDPOINT
 from fusiond_tools.sim import Bench, load_scenario, sensors
 from fusiond_tools.sim.facts import facts_of_scenario
 
@@ -42,7 +42,6 @@ def run(options: argparse.Namespace) -> int:
             stream.write(yaml.safe_dump(facts_of_scenario(scenario), default_flow_style=None).encode())
         print(f"wrote {scenario.duration:g} s to {options.write}")
         return 0
-    stop_on_sigterm()
     if options.dir:
         make_folder(options.dir)
     endpoints = {

@@ -7,7 +7,7 @@ import msgspec
 
 from fusiond.messages import TOPICS, Event, Health, State
 from fusiond.text import printable
-from fusiond_tools.options import add_subscription, positive, stop_on_sigterm, subscribe
+from fusiond_tools.options import add_subscription, positive, subscribe
 
 FLAGS = ("attitude", "heading", "velocity", "position", "global")
 REFRESH_S = 0.25  # gentle on a slow SSH link
@@ -54,7 +54,7 @@ def _check(options: argparse.Namespace) -> int:
 
 
 def _pipe(options: argparse.Namespace) -> None:
-    with subscribe(options, TOPICS[options.json]) as messages:
+    with subscribe(options, TOPICS[options.json], latest=False) as messages:
         for message in messages:
             sys.stdout.buffer.write(msgspec.json.encode(message) + b"\n")
             sys.stdout.flush()
@@ -99,7 +99,6 @@ def _show(options: argparse.Namespace) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.check:
         return _check(options)
-    stop_on_sigterm()
     with suppress(KeyboardInterrupt):
         (_pipe if options.json else _show)(options)
     return 0

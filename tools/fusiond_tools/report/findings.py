@@ -1,6 +1,5 @@
 """What a run shows, in plain words, the weightiest first."""
 
-import re
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from math import degrees, inf
@@ -12,7 +11,7 @@ from fusiond.filter.earth import STANDARD_GRAVITY
 from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.rotation import norm
-from fusiond.loop import LONGEST_IMU_GAP_S
+from fusiond.loop import LONGEST_IMU_GAP_S, TOO_EARLY
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import Reference
 from fusiond_tools.report.hindsight import Hindsight
@@ -102,7 +101,7 @@ class Reading:
             else:
                 yield self._at(Rank.FAULT, force / 4, t, f"{felt}, as in a hard landing or a collision.")
         for event in run.resets:
-            diverged = event.quantity == "filter" and "silent" not in (event.reason or "")
+            diverged = event.quantity == "filter" and event.cause != "imu_gap"
             if diverged and not any(-SHOCK_S < event.t - shock.t < 2 * SHOCK_S for shock in shocks):
                 yield self._at(Rank.FAILURE, 1e8 - event.t, event.t, f"the filter started again: {event.reason}.")
 
@@ -137,14 +136,12 @@ class Reading:
     def _spell(self, name: str, spell: Spell) -> Finding | None:
         if spell.standing is Standing.BELIEVED or spell.seconds < NOTABLE_SPELL_S:
             return None
-        # The reasons of one spell differ in their figures, so the commonest is found without them.
-        kinds = [re.sub(r"[\d.e+]+", "", reason) for reason in spell.reasons.elements()]
-        reason = list(spell.reasons.elements())[kinds.index(max(set(kinds), key=kinds.count))]
+        status, reason = spell.commonest()
         if spell.standing is Standing.WAITING:
             waited = self._over(Rank.NOTE, spell.start, spell.end, f"{_named(name)} was not used {{}}: {reason}.")
             return waited if spell.seconds > NOTABLE_WAIT_S else None
         if spell.standing is Standing.REFUSED:
-            if reason.startswith(("disagrees", "was faulty")) and self._judged:
+            if status == "disagrees" and self._judged:
                 return None  # hindsight says whose fault that was
             return self._over(Rank.FAULT, spell.start, spell.end, f"{_named(name)} was refused {{}}: {reason}.")
         said = any(start < spell.end and spell.start < end for start, end in self._run.listed("no_fix", float, float))
@@ -174,7 +171,8 @@ class Reading:
         assert sound
         config, latency = self._config, sound.latencies.get("gnss", self._config.gnss.latency)
         scale = sound.scales.get("wheel", [config.wheel.scale])[0]
-        judge = Hindsight(run.best, run.signals, config, latency, scale, run.reported("vibration"))
+        arming = [(t, what == "armed") for t, kind, what in run.listed("events", float, str, str) if kind == "arming"]
+        judge = Hindsight(run.best, run.signals, config, latency, scale, run.reported("vibration"), arming)
         crashed_at = min((each.t for each in run.signals.shocks if config.platform != "handheld"), default=inf)
         misses = [each for each in judge.misses() if each.start < crashed_at]
         for name in dict.fromkeys(each.sensor for each in misses):
@@ -219,7 +217,7 @@ class Reading:
         assert run.last
         for name, sensor in run.last.sensors.items():
             for why, count in sensor.drop_reasons.items():
-                if count > max(NOTABLE_DROP_SHARE * sensor.received, LISTED) and "before the filter" not in why:
+                if count > max(NOTABLE_DROP_SHARE * sensor.received, LISTED) and why != TOO_EARLY:
                     share = count / sensor.received
                     yield Finding(
                         Rank.FAULT, 100 * share, f"{_named(name)} had {share:.0%} of its samples dropped: {why}."
@@ -243,7 +241,7 @@ class Reading:
 
     def _settings(self) -> Iterator[Finding]:
         run, config = self._run, self._config
-        for words in run.advice:
+        for words in run.advice.values():
             yield Finding(Rank.SETTING, 10, f"{words[0].upper()}{words[1:]}.".replace("; set", ". Set"))
         vibration = np.percentile(run.reported("vibration")[1], 90) if run.reports["vibration"] else 0.0
         if vibration > NOTABLE_VIBRATION:
@@ -269,9 +267,7 @@ class Reading:
                 f"The magnetometer has {hard_iron:.2f} gauss of hard iron. Calibrate it, so that the heading is right from the start.",
             )
         scale = sound.scales.get("wheel", [config.wheel.scale])[0]
-        if abs(scale / config.wheel.scale - 1) > NOTABLE_WHEEL_SCALE and not any(
-            "wheel.scale" in each for each in run.advice
-        ):
+        if abs(scale / config.wheel.scale - 1) > NOTABLE_WHEEL_SCALE and "wheel.scale" not in run.advice:
             yield Finding(
                 Rank.SETTING, 1, f"The wheel reads {scale:.3f} times the true speed. Set wheel.scale to that."
             )

@@ -66,8 +66,10 @@ class Hindsight:
         latency: float,
         wheel_scale: float,
         vibration: tuple[Array, Array],
+        arming: list[tuple[float, bool]],
     ) -> None:
-        """`best` is at the IMU."""
+        """`best` is at the IMU. `arming` has each change that the autopilot logged."""
+        self._arming = arming
         self._best, self._signals, self._config = best, signals, config
         self._latency, self._wheel_scale, self._vibration = latency, wheel_scale, vibration
         self.motor_field = 0.0  # gauss
@@ -141,6 +143,14 @@ class Hindsight:
         bound = LEAST_BARO_M + BARO_SHARE * abs(height - np.nanmedian(height)) + 2 * sigma
         yield from _spans("baro", "its height was up to {:.0f} m off", t, read - height - offset, bound)
 
+    def _may_fly(self, t: Array) -> np.ndarray:
+        """An aircraft that is carried about shakes too, but it is not armed."""
+        armed = np.full(len(t), self._config.platform == "uav")
+        if self._arming:
+            when, states = zip(*self._arming, strict=True)
+            armed &= np.array([not states[0] and when[0] > t[0], *states])[np.searchsorted(when, t)]
+        return armed
+
     def _compass(self) -> Iterator[Miss]:
         """Whatever its calibration, a reading is a linear function of one field in the world, and of the motors."""
         t, read = self._signals.fields
@@ -151,9 +161,7 @@ class Hindsight:
             return
         seen = attitudes.rotate(attitudes.inverse(attitude), np.median(attitudes.rotate(attitude, read), axis=0))
         shaking = np.interp(t, *self._vibration)
-        running = (shaking > max(RUNNING_VIBRATION, RUNNING_SHARE * np.median(shaking))) & (
-            self._config.platform == "uav"
-        )
+        running = (shaking > max(RUNNING_VIBRATION, RUNNING_SHARE * np.median(shaking))) & self._may_fly(t)
         design = np.column_stack((seen, np.ones(len(t)), running))
         fitted = _robust_fit(design, read - seen, np.array((0.1, 0.1, 0.1, 1e-6, 1e-3)), LEAST_FIELD)
         if min(running.sum(), (~running).sum()) >= FEWEST_READINGS:

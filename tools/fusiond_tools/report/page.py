@@ -70,8 +70,7 @@ def write(source: Source, reference: Reference | None, title: str, out: Path, sm
         if reference:
             reference.rows[:, 0] -= source.zero
         facts = source.facts
-        lost = facts["losses"] if isinstance(facts.get("losses"), list) else []
-        findings = Reading(run, reference).findings([*map(str, lost), *source.losses])
+        findings = Reading(run, reference).findings([*source.import_losses, *source.losses])
         rank, headline, figures = verdict(run, findings)
         charts = Charts(run, reference).all()
         data = json.dumps({"charts": charts, "seconds": run.signals.end - run.signals.start}).replace("<", r"\u003c")

@@ -45,7 +45,7 @@ class Run(Trace):
         self.last: Health | None = None
         self.sound: Health | None = None  # the last at which nothing was in doubt, before any crash
         self.latency_sigma = inf  # at that time
-        self.advice: list[str] = []
+        self.advice: dict[str, str] = {}  # in words, by key
         self.pauses: list[tuple[float, float]] = []  # when no sensor at all was logged
         self._restarts, self._counted = 0, dict[str, Status]()
         self._earlier: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(2, int))
@@ -118,7 +118,7 @@ class Run(Trace):
         self._restarts = loop.restarts
         self._note_numbers(health)
         if health.valid.attitude and not (self.signals.shocks and self.sound):
-            self.advice = [each.words for each in loop.estimator.advice()] or self.advice
+            self.advice = {each.key: each.words for each in loop.estimator.advice()} or self.advice
             if health.valid.heading and not health.doubts:
                 self.sound = health
                 if Block.GNSS_LATENCY in loop.estimator.core.layout.slices:

@@ -1,8 +1,9 @@
 """The raw sensors of a run, in body axes, kept as far as the report draws them."""
 
 from array import array
-from collections import defaultdict
+from collections import defaultdict, deque
 from math import inf, nan
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.earth import pressure_altitude
+from fusiond.filter.estimators.base import GAP_PERIODS
 from fusiond.filter.rotation import Array
 from fusiond.intake import PRESSURE_RANGE
-from fusiond.loop import Item
+from fusiond.loop import STEPS_KEPT, Item
 from fusiond_drivers.samples import BaroSample, GnssFix, ImuSample, MagSample, PoseSample, WheelSample
 from fusiond_tools.report.envelope import BLOCK_ROWS, Blocks, Envelope
 
@@ -20,7 +22,7 @@ SLOW_PERIOD_S = 0.19  # of the compass and the poses, which are drawn only to co
 TILT_S = 0.4  # of the accelerometer, averaged: enough to take the vibration out
 SHOCK = 70.0  # m/s^2: no manoeuvre pulls 7 g, and no vibration that a filter can bear reaches it
 SHOCK_S = 5.0  # blows this close together are one event
-GAP_S = 0.2
+GAP_S = 0.1  # a longer step is a gap, if it is also several periods long
 FIX_COLUMNS = ("t", "lat", "lon", "alt", "vn", "ve", "sigma_h", "sats", "quality")
 
 
@@ -40,6 +42,7 @@ class Signals:
         self.shocks: list[Shock] = []
         self.gaps: list[tuple[float, float]] = []  # in the IMU's samples
         self.start, self.end = inf, -inf
+        self._steps: deque[float] = deque(maxlen=STEPS_KEPT)
         self._config, self._mounting = config, rotation.to_matrix(rotation.normalised(config.imu.rotation))
         self._imu = Blocks(4, self._take_imu)
         self._baro = Blocks(2, lambda rows: self.lines["baro"].add(*rows.T))
@@ -52,8 +55,10 @@ class Signals:
     def add(self, item: Item) -> None:
         t = item.t
         if isinstance(item, ImuSample):
-            if t - self.end > GAP_S and self.start < inf:
-                self.gaps.append((self.end, t))
+            if self.start < inf:
+                if (step := t - self.end) > GAP_S and self._steps and step > GAP_PERIODS * median(self._steps):
+                    self.gaps.append((self.end, t))
+                self._steps.append(step)
             self.start, self.end = min(self.start, t), max(self.end, t)
             self._imu.add(t, *item.accel)
         elif isinstance(item, BaroSample) and PRESSURE_RANGE[0] < item.pressure < PRESSURE_RANGE[1]:

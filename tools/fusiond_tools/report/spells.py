@@ -7,7 +7,7 @@ from math import inf
 from statistics import median
 
 from fusiond.filter.status import Status
-from fusiond.messages import SensorHealth
+from fusiond.messages import SensorHealth, SensorStatus
 
 LEAST_PATIENCE_S = 1.2
 PATIENCE_PERIODS = 3.5  # so that a sensor whose every other sample is fused counts as believed
@@ -26,11 +26,15 @@ class Spell:
     standing: Standing
     start: float
     end: float
-    reasons: Counter[str] = field(default_factory=Counter)
+    reasons: dict[SensorStatus, Counter[str]] = field(default_factory=dict)
 
     @property
     def seconds(self) -> float:
         return self.end - self.start
+
+    def commonest(self) -> tuple[SensorStatus, str]:
+        status = max(self.reasons, key=lambda each: self.reasons[each].total())
+        return status, self.reasons[status].most_common(1)[0][0]
 
 
 class History:
@@ -63,9 +67,7 @@ class History:
         elif t - behind - self._resumed_at < self._patience and not (status and status.reason):
             return  # it has only just come back, and the filter has yet to reach it
         else:
-            blameless = (
-                reason.startswith(("waiting", "is switched off", "is fused on", "its scale")) or "learning" in reason
-            )
+            blameless = sensor.status in ("waiting", "off")
             standing, since = Standing.WAITING if blameless else Standing.REFUSED, max(self._fused_at, self._resumed_at)
         last = self.spells[-1] if self.spells else None
         if last and last.standing is standing and t - last.end < 2 * self._patience + behind:
@@ -76,4 +78,4 @@ class History:
             else:
                 since = max(since, t - 1)  # the IMU has been away, or this is the first
             self.spells.append(Spell(standing, since, t))
-        self.spells[-1].reasons[reason] += 1
+        self.spells[-1].reasons.setdefault(sensor.status, Counter())[reason] += 1

@@ -130,9 +130,9 @@ class Vision(Model):
     def let_go(self) -> None:
         self._anchored = False
 
-    def leave_out(self, reason: str) -> None:
+    def leave_out(self, reason: str, at_fault: bool) -> None:
         self._last, self.search = None, None
-        self.position.status.refuse(reason)
+        self.position.status.refuse(reason, "refused" if at_fault else "waiting")
 
     def align(self, core: View, found: Alignment, least_scale: float) -> Steps:
         """Where hand-eye calibration refutes what the filter holds, the filter starts from that, with a new map."""
@@ -183,7 +183,8 @@ class Vision(Model):
         if pose.t < (self.attitude.excluded_until or pose.t):  # a map can only be judged by going without it
             self._left_out, self.position.heard_at = True, pose.t
             self.position.status.refuse(
-                RUN_AWAY if self._run_away else "disagrees with the estimate, a little at a time"
+                RUN_AWAY if self._run_away else "disagrees with the estimate, a little at a time",
+                "refused" if self._run_away else "disagrees",
             )
             return
         if self._left_out:
@@ -278,7 +279,8 @@ class Vision(Model):
                 if self._run_away
                 else "waiting for the heading"
                 if found
-                else "its scale is unknown; that needs motion, and without GNSS or wheel, changes of speed"
+                else "its scale is unknown; that needs motion, and without GNSS or wheel, changes of speed",
+                "refused" if self._run_away else "waiting",
             )
             return
         yield Reset(self.keys.log_scale, log(found.scale), sigma)

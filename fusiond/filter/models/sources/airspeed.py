@@ -56,7 +56,7 @@ class Airspeed(Source):
         if sample.speed < SLOWEST:
             monitor.status.refuse(f"reads under {SLOWEST:g} m/s, where it says little")
         elif not (core.navigating and core.heading_known):
-            monitor.status.refuse("waiting for the velocity and the heading")
+            monitor.status.refuse("waiting for the velocity and the heading", "waiting")
         else:
             (variance,), lag = self._variances(monitor, sample.sigma), self._lag(core, sample.t)
             yield Update(monitor, true_airspeed(core.state, sample.speed, self._lever_arm, lag, variance, self.name))

@@ -213,6 +213,7 @@ class Ranges(SiteSource):
             None if newest.in_use(t) else newest.reason,
             next(filter(None, (each.refusal for each in reversed(every))), None),
             max(each.fused_at for each in every),
+            newest.code,
         )
         return {self.name: status}
 

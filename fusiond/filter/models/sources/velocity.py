@@ -74,7 +74,7 @@ class Velocity(Source):
         if moving := speed > max(SLOWEST_SPEED, LARGEST_SIGMAS * max(np.multiply(variances, known)) ** 0.5):
             scene.moving_at = sample.t
         if moving and not scene.axes_related:
-            monitor.status.refuse("waiting for the heading")
+            monitor.status.refuse("waiting for the heading", "waiting")
             return
         level = norm(body_to_sensor.dot(core.state.body_to_ned[:2].T).ravel()) ** 2  # how many level axes it measures
         if not core.navigating:
