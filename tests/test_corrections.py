@@ -88,7 +88,18 @@ def caster(answer, context=None):
         server.shutdown(socket.SHUT_RDWR)
 
 
+def source_table(asks):
+    fields = "RTCM 3.2;1005(10);2;GPS;NET;CHE;47.00;8.00;%d;0;Maker;none;B;N;9600;"
+    return b"SOURCETABLE 200 OK\r\n\r\nSTR;BASE2;Far;%s\r\nSTR;BASE;Near;%s\r\nENDSOURCETABLE\r\n" % (
+        (fields % (not asks)).encode(),
+        (fields % asks).encode(),
+    )
+
+
 def virtual_base(link, request, heard):
+    if request.startswith(b"GET / "):
+        link.sendall(source_table(asks=True))
+        return
     if base64.b64encode(f"me:{PASSWORD}".encode()) not in request:
         link.sendall(b"HTTP/1.1 401 Unauthorized\r\n\r\n")
         return
@@ -99,8 +110,8 @@ def virtual_base(link, request, heard):
         time.sleep(0.5)
 
 
-def client(url, password_file=None):
-    made, got = corrections.Corrections(Caster.parse(url), password_file, lambda: FIX), Queue()
+def client(url, password_file=None, *send_position):
+    made, got = corrections.Corrections(Caster.parse(url), password_file, lambda: FIX, *send_position), Queue()
 
     def once(frames):
         got.put(frames)
@@ -134,6 +145,43 @@ def test_a_caster_that_will_not_serve_is_explained(reply, words, monkeypatch):
     monkeypatch.setattr(corrections, "FIRST_RETRY_S", 1e6)
     with caster(lambda link, *_: time.sleep(3) if reply is None else link.sendall(reply)) as (port, _):
         assert words in problem_of(client(f"ntrip://127.0.0.1:{port}/BASE")[0])
+
+
+@pytest.mark.parametrize(
+    ("table", "key", "told"),
+    [
+        (source_table(asks=False), (), False),
+        (source_table(asks=True), (), True),
+        (b"HTTP/1.0 403 Forbidden\r\n\r\n", (), False),
+        (source_table(asks=True), (False,), False),
+        (source_table(asks=False), (True,), True),
+    ],
+    ids=["not asked", "asked", "no table", "forbidden by the key", "sent by the key"],
+)
+def test_the_position_goes_only_to_a_mount_point_that_asks_for_it_or_by_the_key(table, key, told):
+    def base(link, request, heard):
+        link.sendall(table if request.startswith(b"GET / ") else b"ICY 200 OK\r\n")
+        if request.startswith(b"GET /BASE "):
+            link.settimeout(1.0)
+            with suppress(TimeoutError):
+                heard.extend(link.recv(4096))
+            link.sendall(FRAMES[0])
+
+    with caster(base) as (port, heard):
+        assert client(f"ntrip://127.0.0.1:{port}/BASE", None, *key)[1].get(timeout=10) == FRAMES[:1]
+    assert (b"GGA" in heard) == told
+
+
+def test_a_silent_caster_that_may_be_waiting_for_the_position_has_the_key_named(monkeypatch):
+    monkeypatch.setattr(corrections, "SILENCE_S", 1.0)
+    monkeypatch.setattr(corrections, "FIRST_RETRY_S", 1e6)
+
+    def waits(link, request, _):
+        link.sendall(source_table(asks=False) if request.startswith(b"GET / ") else b"ICY 200 OK\r\n")
+        link.recv(4096)
+
+    with caster(waits) as (port, _):
+        assert "gnss.send_position" in problem_of(client(f"ntrip://127.0.0.1:{port}/BASE")[0])
 
 
 def test_an_old_caster_that_chokes_on_version_2_is_asked_in_version_1():

@@ -8,10 +8,13 @@ from fusiond import config
 from fusiond.client import Health, State
 from fusiond_drivers.sentence import frame
 from fusiond_drivers.vectornav.decoder import VectorNavDecoder
-from fusiond_tools.sim import sensors
+from fusiond_drivers.vectornav.packets import layout_at
+from fusiond_tools.cli import main
+from fusiond_tools.commands import probe
+from fusiond_tools.sim import Bench, sensors
 from fusiond_tools.sim.vn100 import Vn100
 from fusiond_tools.trace import Trace, rms
-from live import rig
+from live import CRUISE, attach, rig
 
 
 @pytest.mark.parametrize(
@@ -71,3 +74,28 @@ def test_a_rotor_at_the_output_rate_does_not_alias_once_the_daemon_has_set_the_v
     print(quiet, humming, aliased)
     assert all(humming < 1.2 * quiet)
     assert all(aliased > 2 * quiet)
+
+
+@pytest.mark.parametrize("uart", [1, 2])
+def test_an_autopilot_on_the_vn100s_other_uart_keeps_its_outputs(uart):
+    other, packet = 3 - uart, layout_at(b"\xfa\x01\x21\x00", 0)
+    with Bench({"path": CRUISE, "imu": {"uart": uart}}) as bench:
+        bench.vn100.outputs |= {75: (3, 16, packet), 76: (other, 80, packet)}
+        with attach(bench) as r:
+            r.sensor("imu", lambda imu: 90 < imu.rate < 110 and not imu.reason)
+        writes = [each.decode().split(",")[1:3] for each in bench.vn100.commands if each.startswith(b"VNWRG,7")]
+    assert {each: output[:2] for each, output in bench.vn100.outputs.items()} == {
+        75: (other, 16),
+        76: (other, 80),
+        77: (uart, 8),
+    }
+    assert all(int(uarts) & other for register, uarts in writes if register in ("75", "76"))
+
+
+def test_probe_prefers_a_receiver_that_has_a_fix(tmp_path, monkeypatch):
+    found = {"/imu": ("imu", False), "/blind": ("gnss", False), "/good": ("gnss", True)}
+    monkeypatch.setattr(
+        probe, "examine", lambda port: probe.Found(port, found[port][0], "", 115200, True, found[port][1])
+    )
+    assert main(["probe", *found, "--out", str(tmp_path / "f.yaml")]) == 0
+    assert config.load(tmp_path / "f.yaml").gnss.port == "/good"

@@ -1,6 +1,8 @@
 """`fusionctl install` into a folder, with its commands only noted. `make test-system` runs it for real."""
 
+import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -129,3 +131,50 @@ def test_the_copied_programs_run_by_themselves(tmp_path, monkeypatch):
     found = subprocess.run([tmp_path / "opt/bin/python", "-Ic", code], capture_output=True, text=True, check=True)
     assert [path.startswith(str(tmp_path)) for path in found.stdout.split()] == [True, True]
     assert subprocess.run([tmp_path / "opt/bin/fusionctl", "--version"], capture_output=True).returncode == 0
+
+
+@pytest.fixture
+def names(monkeypatch):
+    def look_up(host, *_, **__):
+        if host != "mast.example":
+            raise socket.gaierror
+        return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", ("192.0.2.9", 0))]
+
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
+
+
+@pytest.mark.parametrize(
+    "gnss",
+    [
+        "port: 'gpsd://mast.example'",
+        "port: 'tcp://mast.example:5000'",
+        "port: /dev/ttyUSB8, corrections: 'tcp://mast.example:21'",
+    ],
+)
+def test_a_host_name_opens_its_own_address_and_not_the_network_and_that_is_said(gnss, root, names):
+    said = install(root, PROBED.replace("port: /dev/ttyUSB8", gnss))
+    allowed = (root / plan.DROP_IN).read_text()
+    assert "IPAddressAllow=192.0.2.9\n" in allowed and "=any" not in allowed
+    assert "the service may use mast.example (192.0.2.9" in said
+    with pytest.raises(InputError, match="cannot be looked up"):
+        install(root, PROBED.replace("port: /dev/ttyUSB8", gnss.replace("mast", "gone")))
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--ros2", None),
+        ("--ros2 --ros2-network", "private network"),
+        ("--mavlink udpin:0.0.0.0:14550", "private network"),
+        ("--mavlink udpin:127.0.0.1:14550", None),
+        ("--nmea tcp:mast.example:2000", "192.0.2.9"),
+    ],
+)
+def test_no_bridge_is_given_the_whole_network(flags, words, root, names):
+    (root / "mine.yaml").write_text(PROBED)
+    steps = list(plan.Plan(root).install(root / "mine.yaml", False, [flags], Path("/opt/ros/jazzy/setup.sh")))
+    for step in steps:
+        step.act()
+    allowed = (root / plan.BRIDGE_DROP_IN.format(flags.split()[0][2:])).read_text()
+    assert "=any" not in allowed and ("IPAddressAllow" in allowed) == bool(words)
+    assert not words or any("bridge may use" in step.words and words in step.words for step in steps)

@@ -24,11 +24,21 @@ POLL_S = 0.5
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.5, 10.0
 REFUSED_RETRY_S = 30.0  # casters ban a client that keeps trying a wrong password
 READ_BYTES = 2048
+TABLE_S, LONGEST_TABLE_BYTES = 5.0, 4_000_000  # the largest public casters list under a megabyte
 FASTEST_BYTES_S = 100_000  # more than a serial line carries: a flood is read no faster
 
 
 class Corrections:
-    def __init__(self, caster: Caster, password_file: str | None, place: Callable[[], GnssFix | None]) -> None:
+    def __init__(
+        self,
+        caster: Caster,
+        password_file: str | None,
+        place: Callable[[], GnssFix | None],
+        send_position: bool | None = None,
+    ) -> None:
+        """Unless `send_position` says, the vehicle's place goes only to a mount point whose source table asks for it."""
+        self._send_position = send_position
+        self._asked_for: bool | None = None  # by the source table, once that is known
         self.caster = caster
         self.problem: str | None = "it is not connected yet"
         self.skipped = 0  # bytes that were no part of a whole frame
@@ -77,18 +87,44 @@ class Corrections:
 
         return ssl.create_default_context().wrap_socket(link, server_hostname=self.caster.host)
 
+    def _read_table(self, mount: str, password: str | None) -> bool | None:
+        """Whether it asks for the position. A caster that gives no table may still give corrections."""
+        table, deadline = bytearray(), time.monotonic() + TABLE_S
+        with self._connect() as link, suppress(OSError):
+            link.sendall(ntrip.request(self.caster, password, 1, None))  # version 1's answer has no chunks
+            while len(table) < LONGEST_TABLE_BYTES and (left := deadline - time.monotonic()) > 0:
+                link.settimeout(left)
+                table += (data := link.recv(READ_BYTES))
+                if not data or ntrip.TABLE_END in table[-2 * READ_BYTES :] or b"\0" in data:  # that is a stream
+                    break
+        return ntrip.wants_position(bytes(table), mount)
+
+    def _silence(self, sends_position: bool) -> str:
+        words = f"it sent nothing for {SILENCE_S:.0f} s"
+        if not self.caster.mount:
+            return words
+        if not sends_position:
+            return (
+                words + "; if it is a virtual base, set gnss.send_position: true, which tells it where the vehicle is"
+            )
+        return words + "; a virtual base waits for the receiver's first fix" * (not self._place())
+
     def _stream(self, deliver: Callable[[list[bytes]], object]) -> None:
         """Ends only by an exception."""
         password, framer = self._password(), rtcm.Framer()
         answer = ntrip.Answer(self.caster.mount) if self.caster.mount else None
+        if self.caster.mount and self._send_position is None and self._asked_for is None:
+            self._asked_for = self._read_table(self.caster.mount, password) or False
+        sends_position = bool(self._asked_for if self._send_position is None else self._send_position)
         with self._connect() as link:
             version, self._version = self._version, 3 - self._version  # an old caster may choke on the new form
             if answer:
-                link.sendall(ntrip.request(self.caster, password, version))
+                link.sendall(ntrip.request(self.caster, password, version, self.caster.mount))
             link.settimeout(POLL_S)
             framed_at, placed_at = time.monotonic(), -inf
             while (now := time.monotonic()) < framed_at + SILENCE_S:
-                if answer and answer.accepted and now > placed_at + GGA_PERIOD_S and (fix := self._place()):
+                due = sends_position and now > placed_at + GGA_PERIOD_S
+                if due and answer and answer.accepted and (fix := self._place()):
                     link.sendall(ntrip.gga(fix))
                     placed_at = now
                 try:
@@ -108,5 +144,5 @@ class Corrections:
             raise Refused("what it sends is not RTCM 3")
         if answer and not answer.accepted:
             raise Refused(f"it took the connection, and did not answer for {SILENCE_S:.0f} s")
-        unplaced = "; a virtual base waits for the receiver's first fix" * bool(answer and not self._place())
-        raise Refused(f"it sent nothing for {SILENCE_S:.0f} s{unplaced}")
+        self._asked_for = None  # the table may have changed, or may not have come
+        raise Refused(self._silence(sends_position))

@@ -2,6 +2,7 @@
 
 import re
 from base64 import b64encode
+from urllib.parse import unquote_to_bytes
 
 from fusiond_drivers.gnss import nmea
 from fusiond_drivers.gnss.caster import Caster
@@ -9,6 +10,8 @@ from fusiond_drivers.samples import GnssFix
 from fusiond_drivers.sentence import frame
 
 LONGEST_HEAD = 8192  # bytes
+TABLE_END = b"ENDSOURCETABLE"
+NMEA_FIELD = 11  # of a STR record, counted from its `STR`: 1 if the client must send its position
 
 
 class Refused(Exception):
@@ -19,13 +22,22 @@ class Refused(Exception):
         self.lasting = lasting  # only a person can mend it
 
 
-def request(caster: Caster, password: str | None, version: int) -> bytes:
+def request(caster: Caster, password: str | None, version: int, mount: str | None) -> bytes:
+    """With no `mount`, it asks for the source table."""
     host = f"[{caster.host}]" if ":" in caster.host else caster.host
-    lines = [f"GET /{caster.mount} HTTP/1.{version - 1}", f"Host: {host}:{caster.port}", "User-Agent: NTRIP fusiond"]
+    lines = [f"GET /{mount or ''} HTTP/1.{version - 1}", f"Host: {host}:{caster.port}", "User-Agent: NTRIP fusiond"]
     lines += ["Ntrip-Version: Ntrip/2.0", "Connection: close"] * (version == 2)
     if caster.user is not None or password:
         lines.append("Authorization: Basic " + b64encode(f"{caster.user or ''}:{password or ''}".encode()).decode())
     return "\r\n".join([*lines, "", ""]).encode()
+
+
+def wants_position(table: bytes, mount: str) -> bool | None:
+    """None if the source table does not list that mount point."""
+    for fields in (line.split(b";") for line in table.splitlines()):
+        if fields[:2] == [b"STR", unquote_to_bytes(mount)] and len(fields) > NMEA_FIELD:
+            return fields[NMEA_FIELD].strip() == b"1"
+    return None
 
 
 def gga(fix: GnssFix) -> bytes:

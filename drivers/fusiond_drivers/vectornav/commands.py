@@ -1,5 +1,7 @@
 """What the driver asks a VN-100 for, and whether the line can carry it."""
 
+from typing import NamedTuple
+
 BAUDS = (115200, 230400, 460800, 921600, 57600, 38400, 19200, 9600, 128000)  # the factory's first
 INTERNAL_RATE_HZ = 800
 
@@ -7,6 +9,7 @@ INTERNAL_RATE_HZ = 800
 # the manuals disagree on its order.
 OUTPUT_FIELDS = "06,0001,003E"
 PACKET_BYTES = 60
+OUTPUT_REGISTERS = (75, 76, 77)  # the three binary outputs, which both UARTs share
 
 ERRORS = {
     0x01: "hard fault",
@@ -26,8 +29,22 @@ ERRORS = {
 BAUD_TOO_LOW = 0x0C
 
 
-def binary_output(uart: int, rate: int) -> str:
-    return f"VNWRG,75,{uart},{INTERNAL_RATE_HZ // rate},{OUTPUT_FIELDS}"
+class Output(NamedTuple):
+    """What such a register holds."""
+
+    uarts: int = 0  # a mask: 0 is off, and 3 is both
+    rest: str = "8,01,0001"  # the divisor and the fields
+
+    @classmethod
+    def of_reply(cls, values: list[str]) -> "Output":
+        return cls(int(values[0]), ",".join(values[1:])) if values[1:] and values[0] in ("1", "2", "3") else cls()
+
+    def command(self, register: int, without_uart: int = 0) -> str:
+        return f"VNWRG,{register},{self.uarts & ~without_uart},{self.rest}"
+
+
+def binary_output(register: int, uart: int, rate: int) -> str:
+    return f"VNWRG,{register},{uart},{INTERNAL_RATE_HZ // rate},{OUTPUT_FIELDS}"
 
 
 def averaging(rate: int) -> str:

@@ -8,6 +8,7 @@ import structlog
 from fusiond_drivers.sentence import frame
 from fusiond_drivers.serial_link import Line, Session, until
 from fusiond_drivers.vectornav import commands
+from fusiond_drivers.vectornav.commands import Output
 from fusiond_drivers.vectornav.decoder import VectorNavDecoder
 
 log = structlog.get_logger()
@@ -24,10 +25,9 @@ FACTORY_ASCII_OUTPUT = 14  # $VNYMR
 
 
 class _Refused(Exception):
-    def __init__(self, command: str, code: int | None) -> None:
+    def __init__(self, why: str, code: int | None = None) -> None:
+        super().__init__(why)
         self.code = code
-        cause = "no answer" if code is None else commands.ERRORS.get(code, f"error {code:02X}")
-        super().__init__(f"the device met ${command} with: {cause}")
 
 
 def _answers(reply: str, command: str) -> bool:
@@ -89,7 +89,8 @@ class VectorNavSession(Session):
                     return reply.split(",")[2:]
                 if reply.startswith("VNERR,"):  # it does not name its command, and some come unasked, so try again
                     code = next((known for known in commands.ERRORS if reply[6:].upper().zfill(2) == f"{known:02X}"), 0)
-        raise _Refused(command, code)
+        cause = "no answer" if code is None else commands.ERRORS.get(code, f"error {code:02X}")
+        raise _Refused(f"the device met ${command} with: {cause}", code)
 
     async def _try(self, line: Line, command: str) -> list[str]:
         """For what is good to have, and that some firmware lacks."""
@@ -116,17 +117,53 @@ class VectorNavSession(Session):
             log.warning("imu: it keeps its averaging window (register 85), so vibration may alias")
         await self._ask(line, "VNWRG,06,0")
         try:
-            for register in (76, 77):
-                await self._try(line, f"VNWRG,{register},0,8,01,0001")
-            if line.baud != self.baud:
-                await self._change_baud(line)
-            await self._start_output(line)
+            await self._take_an_output(line)
         except _Refused:
             await self._try(line, f"VNWRG,06,{FACTORY_ASCII_OUTPUT}")  # never leave it mute
             raise
 
+    async def _own_uart(self, line: Line) -> int:
+        """Each UART has its own rate of ASCII output, which is off by now. So a change of ours shows which we are on."""
+        ours, first = await self._try(line, "VNRRG,07"), await self._try(line, "VNRRG,07,1")
+        if not (ours and first):
+            return self._uart
+        if first[0] != ours[0]:
+            return 2
+        await self._try(line, f"VNWRG,07,{2 if ours[0].lstrip('0') == '1' else 1}")
+        changed = await self._try(line, "VNRRG,07,1")
+        await self._try(line, f"VNWRG,07,{ours[0]}")
+        return 2 if changed == first else 1
+
+    async def _take_an_output(self, line: Line) -> None:
+        """An autopilot on the other UART keeps its outputs.
+
+        A register names a UART, not "this one". The wrong one is acknowledged all the same, or refused for its own baud.
+        """
+        outputs = {each: Output.of_reply(await self._try(line, f"VNRRG,{each}")) for each in commands.OUTPUT_REGISTERS}
+        if any(each.uarts for each in outputs.values()):
+            self._uart = await self._own_uart(line)
+        refusal = _Refused("its binary output came on neither UART")
+        for _ in range(2):
+            free = [register for register, each in outputs.items() if not each.uarts & ~self._uart]
+            if not free:
+                raise _Refused("its other UART uses all three binary outputs")
+            ours = [register for register, each in outputs.items() if each.uarts & self._uart]
+            for register in ours:  # an old output may not fit beside the new one, or at the new baud
+                await self._try(line, outputs[register].command(register, without_uart=self._uart))
+            if line.baud != self.baud:
+                await self._change_baud(line)
+            try:
+                await self._ask(line, commands.binary_output(free[0], self._uart, self.rate))
+                if await self._streams():
+                    return
+            except _Refused as refused:
+                refusal = refused
+            for register in dict.fromkeys([free[0], *ours]):
+                await self._try(line, outputs[register].command(register))
+            self._uart = 3 - self._uart
+        raise refusal
+
     async def _change_baud(self, line: Line) -> None:
-        await self._try(line, "VNWRG,75,0,8,01,0001")  # an old output may not fit the new baud
         old = line.baud
         await self._try(line, f"VNWRG,05,{self.baud}")  # if its echo is lost, the device has changed all the same
         await asyncio.sleep(BAUD_SETTLE_S)
@@ -135,20 +172,6 @@ class VectorNavSession(Session):
             self.found_baud = self.baud
         else:
             line.set_baud(old)
-
-    async def _start_output(self, line: Line) -> None:
-        # The register names a UART, not "this one". The wrong one is acknowledged all the same, or refused for its
-        # own baud.
-        refusal = _Refused(f"{commands.binary_output(1, self.rate)} on either UART", None)
-        for _ in range(2):
-            try:
-                await self._ask(line, commands.binary_output(self._uart, self.rate))
-                if await self._streams():
-                    return
-            except _Refused as refused:
-                refusal = refused
-            self._uart = 3 - self._uart
-        raise refusal
 
     async def _streams(self) -> bool:
         before = self.decoder.timed_samples

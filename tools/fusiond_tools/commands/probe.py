@@ -37,6 +37,7 @@ class Found(NamedTuple):
     description: str
     baud: int = 0
     answers: bool = False  # to commands, so the daemon can configure it
+    has_fix: bool = False
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -87,6 +88,7 @@ def _measure(port: serial.Serial, path: str, imu: VectorNavDecoder, gnss: GnssDe
         f"{name or 'an NMEA receiver'}, {port.baudrate} baud, {rate}, {status}",
         port.baudrate,
         name is not None,
+        gnss.has_fix,
     )
 
 
@@ -116,7 +118,7 @@ def run(options: argparse.Namespace) -> int:
     settings: dict[str, Any] = {"platform": options.platform}
     with ThreadPool(len(ports)) as pool:  # its threads, unlike an executor's, do not outlast a Ctrl-C
         results = [job.get() for job in track([pool.apply_async(examine, (port,)) for port in ports], "listening")]
-    for found in results:
+    for found in sorted(results, key=lambda each: not each.has_fix):
         print(
             printable(f"{found.port}: {found.description}")
             + (" (a second one: not used)" if found.kind in settings else "")

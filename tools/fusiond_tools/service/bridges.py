@@ -4,22 +4,35 @@ import argparse
 import re
 import shlex
 from pathlib import Path
+from typing import NamedTuple
 
 from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond_tools.bridges import links
 from fusiond_tools.commands import bridge
-from fusiond_tools.service import ports
+from fusiond_tools.service import network, ports
 from fusiond_tools.service.quoting import unit_word
-from fusiond_tools.service.settings import is_hidden, network_allowance
+from fusiond_tools.service.settings import is_hidden
 
 KINDS = ("mavlink", "nmea", "ros2")
 
 
-def _allowances(kind: str, target: str) -> list[str]:
+class DropIn(NamedTuple):
+    kind: str  # the unit's instance
+    text: str
+    remarks: list[str]
+
+
+def _opening(target: str) -> network.Opening:
     links.check(target)
-    if (host := links.host_of(target)) is not None:
-        return network_allowance("any" if target.startswith(("udpin", "tcpin")) and network_allowance(host) else host)
+    if (host := links.host_of(target)) is None:
+        return network.Opening()
+    return network.from_peers(host) if target.startswith(("udpin", "tcpin")) else network.to_host(host, "--bridge")
+
+
+def _devices(kind: str, target: str) -> list[str]:
+    if links.host_of(target) is not None:
+        return []
     if device := links.device_of(target):
         if is_hidden(Path(device[0])):
             raise InputError(f"--bridge: the service cannot see {device[0]}; name the device under /dev")
@@ -29,8 +42,7 @@ def _allowances(kind: str, target: str) -> list[str]:
     return []
 
 
-def drop_in(flags: str, config: Config, ros_setup: Path | None) -> tuple[str, str]:
-    """The unit's instance, and the text."""
+def drop_in(flags: str, config: Config, ros_setup: Path | None) -> DropIn:
     if not re.fullmatch(r"[^\"'\\\\\n]+", flags):
         raise InputError(f"--bridge {flags}: give plain flags, with no quotes inside")
     parser = argparse.ArgumentParser(prog="fusionctl install --bridge")
@@ -56,9 +68,12 @@ def drop_in(flags: str, config: Config, ros_setup: Path | None) -> tuple[str, st
             known.append(f"--sensor-endpoint={endpoint}")
     lines = ["Environment=" + unit_word("--bridge", f"FLAGS={' '.join(known + given)}")]
     if kind != "ros2":
-        lines += _allowances(kind, getattr(options, kind))
+        opening = _opening(getattr(options, kind))
+        lines += _devices(kind, getattr(options, kind))
     elif ros_setup and not is_hidden(ros_setup):
-        lines += ["Environment=" + unit_word("--ros-setup", f"SETUP={ros_setup}"), "IPAddressAllow=any"]
+        lines += ["Environment=" + unit_word("--ros-setup", f"SETUP={ros_setup}")]
+        opening = network.ROS if options.ros2_network else network.Opening()
     else:
         raise InputError("--bridge=--ros2 needs --ros-setup, such as /opt/ros/jazzy/setup.sh, outside any home folder")
-    return kind, "\n".join(["[Service]", *lines, ""])
+    text = "\n".join(["[Service]", *lines, *opening.lines, ""])
+    return DropIn(kind, text, opening.remarks(f"the {kind} bridge", "its peers"))

@@ -121,8 +121,10 @@ class Plan:
         if not (config or installed.exists()):
             raise InputError("give --config FILE; `fusionctl probe` writes one")
         adapted = settings.adapt(config or installed)
-        drop_ins = dict(bridges.drop_in(each, configuration.load(config or installed), ros_setup) for each in flags)
-        yield from (Step(f"note: {remark}") for remark in adapted.remarks)
+        made = (bridges.drop_in(each, configuration.load(config or installed), ros_setup) for each in flags)
+        drop_ins = {each.kind: each for each in made}
+        remarks = adapted.remarks + [remark for each in drop_ins.values() for remark in each.remarks]
+        yield from (Step(f"note: {remark}") for remark in remarks)
         if (self._root / "etc/systemd/system" / UNITS[0]).exists():
             yield _command("systemctl", "stop", UNITS[0])
         yield from self._programs()
@@ -142,8 +144,8 @@ class Plan:
         yield from self._offer(DROP_IN, "\n".join(lines), force)
         if config:
             yield from self._offer(CONFIG, adapted.text, force)
-        for kind, text in drop_ins.items():
-            yield from self._offer(BRIDGE_DROP_IN.format(kind), text, force)
+        for kind, drop_in in drop_ins.items():
+            yield from self._offer(BRIDGE_DROP_IN.format(kind), drop_in.text, force)
         yield _command("systemd-sysusers", "fusiond.conf")
         if config and adapted.password:
             secret = self._root / settings.PASSWORD.relative_to("/")

@@ -3,7 +3,6 @@
 import os
 import re
 from dataclasses import dataclass, field
-from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from fusiond.files import read_text
 from fusiond.publisher import is_local
 from fusiond_drivers.gnss.address import Address
 from fusiond_drivers.gnss.caster import Caster, without_password
-from fusiond_tools.service import ports
+from fusiond_tools.service import network, ports
 from fusiond_tools.service.quoting import unit_word
 
 STATE = Path("/var/lib/fusiond")
@@ -29,15 +28,6 @@ def is_hidden(path: Path) -> bool:
     return not path.is_absolute() or any(each.is_relative_to(top) for top in HIDDEN for each in (path, path.resolve()))
 
 
-def network_allowance(host: str) -> list[str]:
-    """A name needs its lookup, and can move to any address."""
-    try:
-        address = ip_address(host)
-    except ValueError:
-        return [] if host == "localhost" else ["IPAddressAllow=any"]
-    return [] if address.is_loopback else [f"IPAddressAllow={address}"]
-
-
 @dataclass
 class Adapted:
     text: str
@@ -48,12 +38,16 @@ class Adapted:
     copies: dict[Path, Path] = field(default_factory=dict)  # for the service to own: where to, and from where
     password: str | None = None  # taken out of the text, which anyone may read
 
+    def open(self, opening: network.Opening, purpose: str) -> None:
+        self.allowances += opening.lines
+        self.remarks += opening.remarks("the service", purpose)
+
 
 def _name_ports(settings: config.Config, document: dict[str, Any], adapted: Adapted) -> None:
     given = {name: port for name, port in (("imu", settings.imu.port), ("gnss", settings.gnss.port)) if port}
     if address := Address.parse(given.get("gnss", "")):
         del given["gnss"]
-        adapted.allowances += network_allowance(address.host)
+        adapted.open(network.to_host(address.host, "gnss.port"), "the receiver")
     if not (settings.imu.port or settings.imu.endpoint):
         raise InputError("imu.port is not set, so the service would publish nothing; `fusionctl probe` finds it")
     adapted.rules = ports.rules(given)
@@ -108,8 +102,8 @@ def _reach_caster(gnss: config.Gnss, document: dict[str, Any], adapted: Adapted)
     if not gnss.corrections:
         return
     caster = Caster.parse(gnss.corrections)
-    adapted.allowances += (opened := network_allowance(caster.host))
-    adapted.remarks += [f"the service may now use the network, for corrections from {caster}"] * bool(opened)
+    reach = network.to_caster if caster.mount else network.to_host
+    adapted.open(reach(caster.host, "gnss.corrections"), f"corrections from {caster}")
     if caster.password or (gnss.password_file and Path(gnss.password_file) != PASSWORD):
         adapted.password = caster.password or read_text(Path(gnss.password_file or "")).rstrip("\r\n")
         document["gnss"] |= {"corrections": without_password(gnss.corrections), "password_file": str(PASSWORD)}

@@ -1,6 +1,7 @@
 """A simulated VN-100: it starts in the factory's state, answers commands, and refuses what the line cannot carry."""
 
 import re
+import struct
 from math import degrees, inf
 from pathlib import Path
 
@@ -139,7 +140,7 @@ class Vn100(Device):
     def _obey(self, command: str, t: float) -> None:
         name, *fields = command.split(",")
         if name == "VNRRG":
-            self.send(frame(f"VNRRG,{int(fields[0]):02},{self._read(int(fields[0]))}"), t)
+            self.send(frame(f"VNRRG,{int(fields[0]):02},{self._read(int(fields[0]), fields[1:])}"), t)
             return
         baud = self._write(int(fields[0]), fields[1:]) if name == "VNWRG" else self.baud
         if name == "VNASY":
@@ -151,7 +152,11 @@ class Vn100(Device):
         if name in ("VNRST", "VNRFS"):
             self.faults.append(Fault("imu", "reboot", t + 0.05))
 
-    def _read(self, register: int) -> object:
+    def _read(self, register: int, uart: list[str]) -> object:
+        if register in commands.OUTPUT_REGISTERS:
+            return self._output(register)
+        if register == 7 and uart and int(uart[0]) != self._settings.uart:
+            return FACTORY_ASCII_HZ
         registers = {
             1: "VN-100T-CR", 2: 7, 3: self._settings.serial_number, 4: "3.1.0.0", 5: self.baud, 6: self.ascii_output,
             7: self.ascii_hz, 26: "+1.0,+0.0,+0.0,+0.0,+1.0,+0.0,+0.0,+0.0,+1.0", 85: ",".join(map(str, self.filter)),
@@ -159,6 +164,13 @@ class Vn100(Device):
         if register not in registers:
             raise _Error(NO_REGISTER)
         return registers[register]
+
+    def _output(self, register: int) -> str:
+        if register not in self.outputs:
+            return "0,0,00"
+        uart, divisor, layout = self.outputs[register]
+        words = (f"{word:04X}" for (word,) in struct.iter_unpack("<H", layout.header[2:]))
+        return ",".join([str(uart), str(divisor), f"{layout.header[1]:02X}", *words])
 
     def _overloaded(self, baud: int) -> bool:
         """Each UART is checked against its own baud. The one that is not wired is as the factory left it."""
@@ -183,7 +195,7 @@ class Vn100(Device):
             self.ascii_hz = int(fields[0])
         elif register == 85:
             self.filter = tuple(int(fields[place]) for place in range(len(FACTORY_FILTER)))
-        elif register in (75, 76, 77):
+        elif register in commands.OUTPUT_REGISTERS:
             header = (
                 b"\xfa"
                 + bytes((int(fields[2], 16),))
