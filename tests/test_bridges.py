@@ -18,7 +18,7 @@ from pymavlink.dialects.v20 import common
 
 from autopilots import ArduPilot, Px4
 from fusiond import messages
-from fusiond.filter.rotation import from_euler, multiply, rotate
+from fusiond.filter.rotation import from_euler, multiply, rotate, to_euler
 from fusiond.messages import Health, Odometry, Origin, State, Valid
 from fusiond_tools.attitudes import angle_between
 from fusiond_tools.bridges import nmea
@@ -120,6 +120,78 @@ def test_px4_is_given_the_silence_that_it_needs_to_take_north_after_a_start_indo
             states.append(FLYING)
             pilot.run_until(lambda: pilot.poses[-1].frame_id == common.MAV_FRAME_LOCAL_NED)
     assert pilot.yaw_aligned
+
+
+INDOORS = replace(FLYING, lat=None, lon=None, alt=None, valid=replace(ALL, global_=False), heading_source="compass")
+
+
+def sends(pilot, made, state, seq):
+    """Whether that state is passed on, once the bridge knows the pilot's present state."""
+    end = time.monotonic() + 0.3
+    pilot.run_until(lambda: made.listen() or time.monotonic() > end)
+    before = made.sent
+    made.send(replace(state, seq=seq))
+    return made.sent > before
+
+
+def test_a_daemon_that_restarts_in_flight_without_fixes_is_not_heard_until_the_autopilot_disarms():
+    pilot, seq = ArduPilot(origin=(470000000, 80000000, 450000)), count(1000)
+    with closing(MavlinkBridge(pilot.target, 30, "auto", None)) as made:
+        pilot.run_until(lambda: made.listen() or made.send(replace(INDOORS, seq=next(seq))) or made.sent)
+        pilot.armed = True
+        assert sends(pilot, made, INDOORS, next(seq))
+        assert [sends(pilot, made, INDOORS, again) for again in (50, 80, 5000)] == [False] * 3
+        pilot.armed = False
+        assert sends(pilot, made, INDOORS, 5030)
+
+
+def test_without_a_fix_the_compasss_north_is_turned_to_true_north_at_the_autopilots_origin():
+    pilot, seq = ArduPilot(origin=(-353632610, 1491652299, 584090)), count(1)  # Canberra, 12 to 13 degrees east
+    with closing(MavlinkBridge(pilot.target, 30, "auto", None)) as made:
+        pilot.run_until(lambda: made.listen() or made.send(replace(INDOORS, seq=next(seq))) or pilot.poses)
+    pose = pilot.poses[0]
+    assert np.degrees([np.arctan2(pose.y, pose.x), to_euler(pose.q)[2] - 2.0]) == pytest.approx(12.5, abs=0.7)
+    assert rotate(INDOORS.attitude, (pose.vx, pose.vy, pose.vz)) == pytest.approx(INDOORS.velocity, abs=1e-4)
+
+
+def test_an_ardupilot_that_loses_the_origin_after_its_boot_is_given_it_again():
+    pilot = ArduPilot()
+    with closing(MavlinkBridge(pilot.target, 30, "auto", None)) as made:
+        made.health = Health(1, 0.0, "robust", "gnss", ALL, {}, Origin(47.0, 8.0, 450.0))
+        pilot.run_until(lambda: made.listen() or (pilot.origin and "no origin" not in made.peer))
+        pilot.origin = None
+        pilot.run_until(lambda: made.listen() or pilot.origin)
+    assert pilot.moves == 2
+
+
+def test_a_height_above_the_ellipsoid_is_not_passed_on_as_one_above_the_sea():
+    pilot, state = ArduPilot(origin=(470000000, 80000000, 450000)), replace(FLYING, ellipsoid_height=FLYING.alt)
+    health = Health(1, 0.0, "robust", "gnss", ALL, {}, Origin(47.0, 8.0, 498.0, "ellipsoid"))
+    with (
+        closing(MavlinkBridge(pilot.target, 30, "auto", None)) as made,
+        closing(nmea.NmeaBridge(pilot.target, 5)) as gps,
+    ):
+        made.health = gps.health = health
+        pilot.run_until(lambda: made.listen() or ("ArduPilot" in made.peer and "no origin" not in made.peer))
+        assert [sends(pilot, made, state, 1), sends(pilot, gps, state, 1)] == [False, False]
+        assert "gnss.geoid_separation" in made.peer and "gnss.geoid_separation" in gps.peer
+
+
+def test_nmea_has_no_fix_while_the_height_is_not_valid():
+    assert b",A," in nmea.encode(FLYING)
+    assert b",A," not in nmea.encode(replace(FLYING, valid=replace(ALL, height=False)))
+
+
+def test_odom_goes_on_from_where_it_was_when_the_daemon_restarts():
+    odom, east = Odom(), from_euler(0, 0, np.pi / 2)
+    before = odom.follow(replace(FLYING, seq=900, t=1.0, odometry=Odometry((50.0, 15.0, 0.0), east)))
+    assert odom.follow(State(1, 1, 5.0)) is None
+    first, second = (
+        odom.follow(replace(FLYING, seq=30 + k, t=6.0 + k, odometry=Odometry((k, 0.0, 0.0), from_euler(0, 0, 0))))
+        for k in range(2)
+    )
+    assert (*first.position, *first.attitude) == pytest.approx((*before.position, *before.attitude))
+    assert np.subtract(second.position, first.position) == pytest.approx((1, 0, 0))  # ahead, which is east
 
 
 @pytest.mark.parametrize("flag", ["attitude", "heading", "velocity", "position", "height"])

@@ -171,6 +171,23 @@ def test_a_receiver_behind_a_real_gpsd_is_followed(kind):
 
 
 @pytest.mark.peers
+def test_of_two_receivers_behind_a_real_gpsd_none_is_taken_until_one_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    with Bench({"path": CRUISE}) as bench, Bench({"path": CRUISE, "origin": [48, 9, 400]}) as other:
+        devices = [str(each.gnss_port.resolve()) for each in (other, bench)]
+        with subprocess.Popen(["gpsd", "-N", "-n", "-s", "9600", "-S", str(port), *devices]) as gpsd:
+            try:
+                with attach(bench, gnss={"port": f"gpsd://127.0.0.1:{port}"}) as r:
+                    sensor = r.sensor("gnss", lambda gnss: "several receivers" in (gnss.reason or ""))
+                assert all(each in sensor.reason for each in devices) and not sensor.received
+                with attach(bench, gnss={"port": f"gpsd://127.0.0.1:{port}{devices[1]}"}) as r:
+                    r.good_state()
+            finally:
+                gpsd.kill()
+
+
+@pytest.mark.peers
 def test_the_cpp_subscriber_compiles_and_prints_the_position(tmp_path):
     program = tmp_path / "subscriber"
     subprocess.run(
@@ -225,9 +242,9 @@ def test_a_px4_log_played_as_mavlink_is_followed(reference, tmp_path):
         fusionctl.main(["import", str(reference / "logs" / "px4_quad_v117.ulg"), "--out", str(tmp_path / "log")]) == 0
     )
     tables, endpoint = Dataset.read(tmp_path / "log").tables, f"ipc://{tmp_path}/sensors"
-    px4, states = LoggedPx4(tables, start=48.0), []
+    px4, states = LoggedPx4(tables, start=tables["imu"][0, 0] + 48.0), []
     settings = {name: {"port": None, "endpoint": endpoint} for name in ("imu", "gnss")}
-    flags = "--mavlink", px4.target, "--sensors", "--no-odometry", "--sensor-endpoint", endpoint
+    flags = "--mavlink", px4.target, "--sensors", "--sensor-endpoint", endpoint
     with (
         rig({"vslam": OFF, "wheel": OFF}, platform="uav", **settings) as r,
         bridge(r.bench.endpoint, tmp_path / "said", *flags),

@@ -1,5 +1,6 @@
 """The bridge between the real daemon and a real rclpy node, on loopback."""
 
+import os
 import subprocess
 import sys
 import time
@@ -99,8 +100,9 @@ def test_a_subscriber_gets_east_north_up_and_a_publishers_odometry_and_poses_are
 
 def test_an_imu_and_fixes_from_topics_navigate_and_the_bridges_own_are_refused(node, tmp_path):
     import rclpy
-    from sensor_msgs.msg import Imu, NavSatFix
+    from sensor_msgs.msg import Imu, MagneticField, NavSatFix
 
+    fields = node.create_publisher(MagneticField, "field", 10)
     imus, fixes, rng = (
         node.create_publisher(Imu, "imu", 10),
         node.create_publisher(NavSatFix, "gps", 10),
@@ -116,6 +118,11 @@ def test_an_imu_and_fixes_from_topics_navigate_and_the_bridges_own_are_refused(n
         imu.linear_acceleration.y, imu.linear_acceleration.z = rng.normal((-1.0, 9.75), 0.02)
         imu.angular_velocity.z = rng.normal(0, 0.001)
         send(imus, imu)
+        field = MagneticField()
+        field.magnetic_field.x, field.magnetic_field.y, field.magnetic_field.z = rng.normal(
+            (2.15e-5, 4.3e-6, -4.3e-5), 1e-7
+        )
+        send(fields, field)
 
     def fix():
         message = NavSatFix(latitude=47.5 + rng.normal(0, 1e-7), longitude=8.5, altitude=300.0)
@@ -124,14 +131,16 @@ def test_an_imu_and_fixes_from_topics_navigate_and_the_bridges_own_are_refused(n
 
     node.create_timer(0.02, lean_left), node.create_timer(0.2, fix)
     endpoint = f"ipc://{tmp_path}/sensors"
-    flags = "--ros2", "--imu-topic", "imu", "--fix-topic", "gps", "--sensor-endpoint", endpoint
+    flags = "--ros2", "--imu-topic", "imu", "--mag-topic", "field", "--fix-topic", "gps", "--sensor-endpoint", endpoint
     settings = {name: {"port": None, "endpoint": endpoint} for name in ("imu", "gnss")}
     with rig(STRAIGHT, **settings) as r, bridge(r.bench.endpoint, tmp_path / "log", *flags):
-        while not (isinstance(state := r._messages.receive(0), State) and state.valid.global_ and state.valid.attitude):
+        while not (isinstance(state := r._messages.receive(0), State) and state.valid.global_ and state.valid.heading):
             assert r.bench.time() < 60, (tmp_path / "log").read_text()
             rclpy.spin_once(node, timeout_sec=0.005)
     assert (state.lat, state.lon) == pytest.approx((47.5, 8.5), abs=1e-5)
     assert to_euler(state.attitude)[0] == pytest.approx(-0.1, abs=0.03)
+    assert to_euler(state.attitude)[2] == pytest.approx(0.06, abs=0.15)  # at rest, by the compass
+    assert state.alt == state.ellipsoid_height == pytest.approx(300, abs=1)
     command = [
         sys.executable,
         "-m",
@@ -144,3 +153,36 @@ def test_an_imu_and_fixes_from_topics_navigate_and_the_bridges_own_are_refused(n
         endpoint,
     ]
     assert "the bridge's own output" in subprocess.run(command, capture_output=True, text=True, timeout=30).stderr
+
+
+@pytest.mark.parametrize("flags", [(), ("--ros2-network",)])
+def test_the_node_stays_on_this_machine_unless_told_whatever_ross_setup_script_has_set(flags, monkeypatch):
+    import rclpy
+
+    from fusiond_tools.cli import main
+
+    def init(**_):
+        ranges.append(os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"])
+        raise KeyboardInterrupt
+
+    ranges = []
+    monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "SUBNET")
+    monkeypatch.setattr(rclpy, "init", init)
+    main(["bridge", "--ros2", *flags])
+    assert ranges == ["SUBNET" if flags else "LOCALHOST"]
+
+
+def test_ros_arguments_give_a_namespace_and_simulated_time(node, tmp_path):
+    import rclpy
+    from rosgraph_msgs.msg import Clock
+    from sensor_msgs.msg import Imu
+
+    stamps, clock, now = [], node.create_publisher(Clock, "/clock", 10), Clock()
+    now.clock.sec = 500
+    node.create_timer(0.05, lambda: clock.publish(now))
+    node.create_subscription(Imu, "/robot/fusiond/imu", lambda imu: stamps.append(imu.header.stamp.sec), 10)
+    flags = "--ros2", "--ros-args", "-r", "__ns:=/robot", "-p", "use_sim_time:=true"
+    with rig(STRAIGHT) as r, bridge(r.bench.endpoint, tmp_path / "log", *flags):
+        while not {499, 500} & {*stamps}:
+            assert r.bench.time() < 40, (stamps[-1:], (tmp_path / "log").read_text())
+            rclpy.spin_once(node, timeout_sec=0.05)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 from fusiond.messages import Health, State
 
+ODOMETRY_QUALITY = 100  # of every pose, since only valid ones are sent. The importer knows them by it.
 OWN_CLOCK_S = 1.0  # a state that seems older was stamped on another machine
 
 
@@ -21,6 +22,18 @@ class Bridge(ABC):
     def __init__(self) -> None:
         self.sent = 0  # states that were passed on
         self.health: Health | None = None  # the newest, while the daemon is there
+
+    def above_sea(self, state: State) -> bool:
+        """Autopilots and NMEA take a height for one above the sea. Where the two are the same, `health` tells."""
+        origin = self.health.origin if self.health else None
+        return state.alt != state.ellipsoid_height or bool(origin and origin.datum != "ellipsoid")
+
+    @property
+    def datum_remark(self) -> str:
+        lacking = bool(self.health and self.health.origin and self.health.origin.datum == "ellipsoid")
+        return (
+            "; no place is sent, since the fixes' heights are above the ellipsoid: set gnss.geoid_separation" * lacking
+        )
 
     @property
     @abstractmethod

@@ -1,14 +1,16 @@
 """The state as external odometry for PX4 or ArduPilot, each in the frame that it needs."""
 
+import datetime
 import time
-from math import inf, nan
-from typing import Any
+from math import atan2, inf, nan
+from typing import Any, NamedTuple
 
 from pymavlink.dialects.v20 import common as names
 
-from fusiond.filter.rotation import inverse, rotate, to_matrix
+from fusiond.filter.earth import magnetic_field
+from fusiond.filter.rotation import from_euler, inverse, multiply, rotate, to_matrix
 from fusiond.messages import State
-from fusiond_tools.bridges.bridge import Bridge, age
+from fusiond_tools.bridges.bridge import ODOMETRY_QUALITY, Bridge, age
 from fusiond_tools.bridges.links import Link
 from fusiond_tools.bridges.mavlink_sensors import MavlinkSensors
 from fusiond_tools.bridges.projections import Place, azimuthal_equidistant, equirectangular
@@ -19,7 +21,7 @@ FRAMES = {"frd": names.MAV_FRAME_LOCAL_FRD, "ned": names.MAV_FRAME_LOCAL_NED}
 ODOMETRY_BYTES = 245
 LINE_LOAD = 0.8  # the rest is for heartbeats and TIMESYNC
 GONE_S = 5.0  # without a heartbeat
-ORIGIN_ASKS = 2  # a second apart, before the autopilot is taken to have none
+ORIGIN_ASKS = 2  # a second apart and unanswered, before the autopilot is taken to have none
 FRAME_PAUSE_S = 1.5  # PX4 aligns its yaw to a new frame only after vision has stopped, which takes it 0.4 s
 _DIAGONAL = (0, 6, 11, 15, 18, 20)  # of a 6 by 6 matrix's upper triangle, row by row
 
@@ -29,6 +31,14 @@ def _covariance(variances: list[float]) -> list[float]:
     for place, variance in zip(_DIAGONAL, variances, strict=True):
         triangle[place] = variance
     return triangle
+
+
+class _Frame(NamedTuple):
+    """What a pose is given in. The autopilot must be told of any change, as a reset."""
+
+    label: str  # frd or ned
+    origin: Place | None  # the autopilot's; with none, it is our own zero
+    declination: float = 0.0  # rad: by which our axes are turned to true north
 
 
 class MavlinkBridge(Bridge):
@@ -55,7 +65,8 @@ class MavlinkBridge(Bridge):
         self._armed, self._asks, self._uptime = False, 0, 0
         self._origin: Place | None = None  # the autopilot's
         self._resets, self._last = 0, (0, 0)
-        self._sent_in: tuple[str, Place | None] | None = None  # the frame of the last pose, and its origin unless ours
+        self._sent_in: _Frame | None = None  # of the last pose
+        self._zero_lost = False  # the daemon has restarted since that pose, and counts from somewhere else
         self._sent_at = -inf
 
     @property
@@ -63,29 +74,39 @@ class MavlinkBridge(Bridge):
         heard = time.monotonic() - self._heard_at < GONE_S
         unplaced = "; it has given no origin" * (heard and self._odometry and not self._origin)
         who = f"{self._autopilot}, system {self._mav.srcSystem}," if heard else "no autopilot yet"
-        return f"{who} on {self._link}{unplaced}" + f"; {self._sensors}" * bool(self._sensors)
+        return f"{who} on {self._link}{unplaced}{self.datum_remark * self._odometry}" + f"; {self._sensors}" * bool(
+            self._sensors
+        )
 
     def listen(self) -> None:
         while data := self._link.read():
             for message in self._mav.parse_buffer(data) or ():
                 self._take(message)
-        if (now := time.monotonic()) - self._beat_at >= 1:
+        heard = (now := time.monotonic()) - self._heard_at < GONE_S
+        if heard and self._sensors:
+            self._sensors.ask(self._mav)
+        if now - self._beat_at >= 1:
             self._beat_at = now
             self._mav.heartbeat_send(
                 names.MAV_TYPE_ONBOARD_CONTROLLER, names.MAV_AUTOPILOT_INVALID, 0, 0, names.MAV_STATE_ACTIVE
             )
-            if now - self._heard_at < GONE_S and self._sensors:
-                self._sensors.ask(self._mav)
-            if now - self._heard_at < GONE_S and self._odometry and not self._origin:
+            if heard and self._odometry and not (self._origin and self._armed):
                 self._settle_origin()
+
+    def _begin(self) -> None:
+        """With an autopilot that is new, or has rebooted."""
+        self._origin, self._asks = None, 0
+        if self._sensors:
+            self._sensors.begin(px4=self._autopilot == "PX4")
 
     def _take(self, message: Any) -> None:
         kind, now = message.get_type(), time.monotonic()
         if kind == "HEARTBEAT" and message.autopilot in AUTOPILOTS:
             if now - self._heard_at > GONE_S and self._system_id in (None, message.get_srcSystem()):
-                self._mav.srcSystem, self._origin, self._asks = message.get_srcSystem(), None, 0
+                self._mav.srcSystem, self._autopilot = message.get_srcSystem(), AUTOPILOTS[message.autopilot]
+                self._begin()
             if message.get_srcSystem() == self._mav.srcSystem:
-                self._autopilot, self._heard_at = AUTOPILOTS[message.autopilot], now
+                self._heard_at = now
                 self._armed = bool(message.base_mode & names.MAV_MODE_FLAG_SAFETY_ARMED)
         elif kind == "TIMESYNC" and not message.tc1:
             self._mav.timesync_send(time.monotonic_ns(), message.ts1)
@@ -94,10 +115,11 @@ class MavlinkBridge(Bridge):
                 and message.get_srcComponent() == names.MAV_COMP_ID_AUTOPILOT1
             ):
                 if message.ts1 < self._uptime:  # it has rebooted
-                    self._origin, self._asks = None, 0
+                    self._begin()
                 self._uptime = message.ts1
         elif kind == "GPS_GLOBAL_ORIGIN" and message.get_srcSystem() == self._mav.srcSystem and message.latitude:
             self._origin = Place(message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1e3)
+            self._asks = 0
         elif (
             self._sensors
             and now - self._heard_at < GONE_S
@@ -107,9 +129,14 @@ class MavlinkBridge(Bridge):
             self._sensors.take(message)
 
     def _settle_origin(self) -> None:
-        """One that it has is kept, and ours is never set in flight: either would move its whole world."""
+        """One that it has is kept, and ours is never set in flight: either would move its whole world.
+
+        ArduPilot can echo an origin just after its boot and then lose it, so on the ground it is asked again and again.
+        """
         mav, ours = self._mav, self.health.origin if self.health else None
-        if ours and self._asks >= ORIGIN_ASKS and not self._armed:
+        if self._asks >= ORIGIN_ASKS:
+            self._origin = None
+        if ours and ours.datum != "ellipsoid" and self._asks >= ORIGIN_ASKS and not self._armed:
             mav.set_gps_global_origin_send(
                 mav.srcSystem, round(ours.lat * 1e7), round(ours.lon * 1e7), round(ours.alt * 1e3)
             )
@@ -121,23 +148,38 @@ class MavlinkBridge(Bridge):
 
     def _may_use_ours(self, placed: bool) -> bool:
         """Poses from our own origin may begin only on the ground and indoors. In flight, it would reset to them."""
-        begun = self._sent_in is not None and self._sent_in[1] is None
+        begun = self._sent_in is not None and self._sent_in.origin is None and not self._zero_lost
         return begun if self._armed else not placed
 
-    def _frame_for(self, state: State) -> str | None:
+    def _origin_for(self, state: State) -> Place | None:
+        """The autopilot's, if the state can be given from there."""
+        return self._origin if state.valid.global_ and self.above_sea(state) else None
+
+    def _label_for(self, state: State) -> str | None:
         """None while the state would mislead."""
         valid = state.valid
         if not (valid.attitude and valid.position and valid.height and valid.velocity):
             return None
         if time.monotonic() - self._heard_at > GONE_S or not (self._origin or self._asks > ORIGIN_ASKS):
             return None
-        if not ((self._origin and valid.global_) or self._may_use_ours(valid.global_)):
+        if not (self._origin_for(state) or self._may_use_ours(valid.global_)):
             return None
         if self._frame != "auto":
             return self._frame if valid.heading or self._frame == "frd" else None
         if self._autopilot == "PX4":  # it aligns an FRD frame by itself, but far from the origin, badly
             return "ned" if valid.heading else None if valid.global_ else "frd"
         return "frd" if valid.heading else None  # ArduPilot demands that label, and takes its x as north
+
+    def _declination(self, state: State) -> float:
+        """Until its first fix, the daemon's north is the compass's. In flight, the frame that was begun is kept."""
+        if state.lat is not None:
+            return 0.0
+        if self._armed and self._sent_in:
+            return self._sent_in.declination
+        if not (self._origin and state.heading_source == "compass"):
+            return 0.0
+        north, east, _ = magnetic_field(self._origin.lat, self._origin.lon, datetime.date.today())
+        return atan2(east, north)
 
     def see(self, state: State) -> None:
         if self._sensors:
@@ -148,25 +190,28 @@ class MavlinkBridge(Bridge):
             return
         seq, resets = self._last  # a daemon that restarts counts from zero, and that is a reset too
         self._resets += state.resets - resets if state.seq > seq and state.resets >= resets else 1
-        self._last = state.seq, state.resets
-        if not (frame := self._frame_for(state)):
+        self._last, self._zero_lost = (state.seq, state.resets), self._zero_lost or state.seq <= seq
+        if not (label := self._label_for(state)):
             return
         assert state.position and state.velocity and state.attitude and state.angular_rate
         assert state.sigma_position and state.sigma_velocity and state.sigma_attitude
-        position, origin = state.position, self._origin if state.valid.global_ else None
+        origin = self._origin_for(state)
+        frame = _Frame(label, origin, self._declination(state))
+        to_north = from_euler(0.0, 0.0, frame.declination)
+        position, attitude = rotate(to_north, state.position), multiply(to_north, state.attitude)
         if origin and self._autopilot and state.lat is not None and state.lon is not None and state.alt is not None:
             level = PROJECTIONS[self._autopilot](origin, Place(state.lat, state.lon, state.alt))
             position = *level, origin.alt - state.alt
-        if self._sent_in and self._sent_in[0] != frame and time.monotonic() - self._sent_at < FRAME_PAUSE_S:
+        if self._sent_in and self._sent_in.label != label and time.monotonic() - self._sent_at < FRAME_PAUSE_S:
             return
-        self._resets += self._sent_in not in (None, (frame, origin))
-        self._sent_in, self._sent_at, before = (frame, origin), time.monotonic(), self._link.written
+        self._resets += self._sent_in not in (None, frame)
+        self._sent_in, self._sent_at, self._zero_lost, before = frame, time.monotonic(), False, self._link.written
         in_body = (to_matrix(state.attitude).T ** 2).dot([sigma**2 for sigma in state.sigma_velocity]).tolist()
         self._mav.odometry_send(
-            round((state.t if age(state) else time.monotonic()) * 1e6), FRAMES[frame], names.MAV_FRAME_BODY_FRD,
-            *position, state.attitude, *rotate(inverse(state.attitude), state.velocity), *state.angular_rate,
+            round((state.t if age(state) else time.monotonic()) * 1e6), FRAMES[label], names.MAV_FRAME_BODY_FRD,
+            *position, attitude, *rotate(inverse(state.attitude), state.velocity), *state.angular_rate,
             _covariance([sigma**2 for sigma in state.sigma_position + state.sigma_attitude]),
-            _covariance([*in_body, nan, nan, nan]), self._resets % 256, names.MAV_ESTIMATOR_TYPE_VIO, 100,
+            _covariance([*in_body, nan, nan, nan]), self._resets % 256, names.MAV_ESTIMATOR_TYPE_VIO, ODOMETRY_QUALITY,
         )  # fmt: skip
         self.sent += self._link.written > before
 

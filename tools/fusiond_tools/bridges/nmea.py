@@ -3,8 +3,10 @@
 import time
 from math import hypot, sqrt
 
+from msgspec.structs import replace
+
 from fusiond.filter.models.gnss.measurement import RANGE_ERROR_M
-from fusiond.messages import State
+from fusiond.messages import State, Valid
 from fusiond_drivers.samples import GnssFix
 from fusiond_tools.bridges.bridge import Bridge
 from fusiond_tools.bridges.links import Link
@@ -16,9 +18,10 @@ LINE_LOAD = 0.85
 
 
 def encode(state: State | None, geoid_separation: float | None = None) -> bytes:
-    """Autopilots read an empty speed as zero, or as the last one, so without a velocity there is no fix."""
+    """Autopilots read an empty speed or height as zero, or as the last one, so without either there is no fix."""
     fix = None
-    if state and state.valid.global_ and state.valid.velocity and state.velocity and state.sigma_position:
+    if state and state.valid.global_ and state.valid.velocity and state.valid.height:
+        assert state.velocity and state.sigma_position
         assert state.lat is not None and state.lon is not None and state.alt is not None
         sigma = hypot(*state.sigma_position[:2]) / sqrt(2)
         fix = GnssFix(
@@ -40,10 +43,12 @@ class NmeaBridge(Bridge):
 
     @property
     def peer(self) -> str:
-        return str(self._link)
+        return f"{self._link}{self.datum_remark}"
 
     def send(self, state: State | None) -> None:
         self._link.read()  # a consumer's probes would fill the line
+        if state and not self.above_sea(state):
+            state = replace(state, valid=Valid())
         data = encode(state, self.health.geoid_separation if self.health else None)
         self.sent += self._link.write(data) and b"GST" in data
 

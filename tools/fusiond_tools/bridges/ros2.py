@@ -1,12 +1,13 @@
 """A ROS 2 node, on the user's own rclpy. It publishes the state, and passes sensors' topics to the daemon."""
 
 import argparse
+import os
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from math import isfinite, sqrt
+from math import hypot, isfinite
 from typing import Any
 
 import rclpy
@@ -14,17 +15,21 @@ import structlog
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TwistStamped, TwistWithCovarianceStamped
 from nav_msgs.msg import Odometry
+from rclpy.clock import Clock
 from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.signals import SignalHandlerOptions
 from rclpy.time import Time
-from sensor_msgs.msg import Imu, NavSatFix, NavSatStatus
+from sensor_msgs.msg import Imu, MagneticField, NavSatFix, NavSatStatus
 
 from fusiond.errors import InputError
 from fusiond.filter.rotation import in_ros_axes, multiply
 from fusiond.messages import State
+from fusiond.storage.units import unit_of
 from fusiond_drivers import streams
+from fusiond_drivers.samples import Triple
 from fusiond_drivers.streams import FixMessage, ImuMessage, PoseMessage, WheelMessage
+from fusiond_tools import navsat
 from fusiond_tools.bridges import ros_messages
 from fusiond_tools.bridges.bridge import Bridge, age
 from fusiond_tools.bridges.odom import Odom, Pose, enu, flu
@@ -34,6 +39,7 @@ log = structlog.get_logger()
 
 MAP, ODOM = "map", "odom"
 DEPTH = 10
+DISCOVERY = "ROS_AUTOMATIC_DISCOVERY_RANGE"
 OPTICAL_TO_FLU = (0.5, -0.5, 0.5, -0.5)
 WHEEL_TYPES = {kind.__name__: kind for kind in (Odometry, TwistStamped, TwistWithCovarianceStamped)}
 POSE_TYPES = {kind.__name__: kind for kind in (Odometry, PoseStamped, PoseWithCovarianceStamped)}
@@ -63,7 +69,15 @@ class Ros2Bridge(Bridge):
             )
             if topic
         }
-        rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+        self._field: Triple | None = None  # the newest, until an IMU sample takes it along
+        # ROS's own setup script sets the range to the whole subnet, so that is no sign of the user's wish.
+        if not options.ros2_network and os.environ.get(DISCOVERY) != "OFF":
+            os.environ[DISCOVERY] = "LOCALHOST"
+        self._reach = "open to the network" if options.ros2_network else "on this machine only"
+        try:
+            rclpy.init(args=["--ros-args", *options.ros_args], signal_handler_options=SignalHandlerOptions.NO)
+        except RuntimeError as error:
+            raise InputError(f"--ros-args: {error}") from error
         node = self._node = rclpy.create_node("fusiond")
         kinds = {
             "~/odom": Odometry,
@@ -87,6 +101,7 @@ class Ros2Bridge(Bridge):
                 (options.wheel_topic, WHEEL_TYPES, self._wheel),
                 (options.pose_topic, POSE_TYPES, self._pose),
                 (options.imu_topic, {"Imu": Imu}, self._imu),
+                (options.mag_topic, {"MagneticField": MagneticField}, self._mag),
                 (options.fix_topic, {"NavSatFix": NavSatFix}, self._fix),
             )
             if topic
@@ -94,7 +109,7 @@ class Ros2Bridge(Bridge):
         if own := {topic for topic, _, _ in self._waiting} & {each.topic_name for each in self._publishers.values()}:
             rclpy.shutdown()
             raise InputError(f"{own.pop()} is the bridge's own output, which the daemon must not take for a sensor")
-        node.create_timer(0.5, self._subscribe)
+        node.create_timer(0.5, self._subscribe, clock=Clock())  # a simulated clock may not be running yet
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(node)
         self._thread = threading.Thread(target=self._spin, daemon=True)
@@ -144,20 +159,20 @@ class Ros2Bridge(Bridge):
                 flu((each.x, each.y, each.z)) for each in (message.angular_velocity, message.linear_acceleration)
             )
             t, sent = self._times(message)
-            self._pass_on("imu", ImuMessage(t, gyro, accel, sent=sent))
+            self._pass_on("imu", ImuMessage(t, gyro, accel, self._field, sent=sent))
+            self._field = None
+
+    def _mag(self, message: Any) -> None:
+        x, y, z = flu((message.magnetic_field.x, message.magnetic_field.y, message.magnetic_field.z))
+        if unit := unit_of("mag", hypot(x, y, z), "tesla"):
+            self._field = x * unit.factor, y * unit.factor, z * unit.factor
 
     def _fix(self, message: Any) -> None:
-        """Its altitude is above the ellipsoid, which the daemon cannot tell from sea level."""
         if message.status.status >= NavSatStatus.STATUS_FIX:
-            east, north, up = (
-                max(float(each), 0.0) * bool(message.position_covariance_type)
-                for each in message.position_covariance[::4]
-            )
             t, sent = self._times(message)
-            fix = FixMessage(
-                t, message.latitude, message.longitude, message.altitude if isfinite(message.altitude) else None
-            )
-            fix.sigma_h, fix.sigma_v, fix.sent = sqrt(max(east, north)) or None, sqrt(up) or None, sent
+            fix = FixMessage(t, message.latitude, message.longitude, sent=sent)
+            fix.quality, fix.sigma_h, fix.sigma_v = navsat.accuracy(message)
+            fix.ellipsoid_height = message.altitude if isfinite(message.altitude) else None
             self._pass_on("fix", fix)
 
     def _pass_on(self, name: str, message: streams.Message) -> None:
@@ -168,11 +183,11 @@ class Ros2Bridge(Bridge):
     def peer(self) -> str:
         listeners = sum(each.get_subscription_count() for each in self._publishers.values())
         inputs = [f"taking the {name}" if name in self._taken else f"no {name} yet" for name in self._sockets]
-        return ", ".join([f"{listeners} subscriptions", *inputs])
+        return ", ".join([f"{listeners} subscriptions", self._reach, *inputs])
 
     def send(self, state: State | None) -> None:
         stamp = Time(
-            nanoseconds=self._node.get_clock().now().nanoseconds - round((age(state) if state else 0) * 1e9)
+            nanoseconds=max(self._node.get_clock().now().nanoseconds - round((age(state) if state else 0) * 1e9), 0)
         ).to_msg()
 
         def stamped(message: Any, frame: str) -> Any:

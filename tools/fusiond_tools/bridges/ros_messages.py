@@ -63,8 +63,8 @@ def fix(state: State | None, health: Health | None) -> Any:
         corrected = health and health.fix_type.startswith("rtk")
         message.status.status = NavSatStatus.STATUS_GBAS_FIX if corrected else NavSatStatus.STATUS_FIX
         message.latitude, message.longitude = state.lat, state.lon
-        if state.valid.height and health and health.geoid_separation is not None:
-            message.altitude = state.alt + health.geoid_separation
+        if state.valid.height and state.ellipsoid_height is not None:
+            message.altitude = state.ellipsoid_height
         message.position_covariance = _diagonal(*enu(state.sigma_position))
         message.position_covariance_type = NavSatFix.COVARIANCE_TYPE_DIAGONAL_KNOWN
     return message
@@ -92,6 +92,6 @@ def diagnostics(health: Health | None) -> Any:
         status("estimate", level, "; ".join([health.mode, *troubles]), valid=health.valid, fix_type=health.fix_type),
         *(
             status(name, levels.WARN if each.reason else levels.OK, each.reason or "in use", rate=f"{each.rate:.1f}", drops=each.drops)
-            for name, each in health.sensors.items() if each.reason != "not configured"
+            for name, each in health.sensors.items() if each.status != "unconfigured"
         ),
     ])  # fmt: skip

@@ -19,7 +19,6 @@ from fusiond_tools.options import (
     WHEEL_ENDPOINT,
     add_subscription,
     positive,
-    stop_on_sigterm,
     subscribe,
 )
 
@@ -50,7 +49,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--system-id", type=int, choices=range(1, 256), metavar="N", help="default: the autopilot's")
     group.add_argument("--sensors", action="store_true", help="take the autopilot's IMU, compass, barometer and GNSS")
     group.add_argument(
-        "--no-odometry", action="store_true", help="with --sensors: send it no ODOMETRY, and set no origin"
+        "--odometry",
+        action=argparse.BooleanOptionalAction,
+        help="with --sensors: whether to send ODOMETRY and an origin all the same (default: no)",
     )
     group = parser.add_argument_group("NMEA")
     group.add_argument("--nmea", metavar="TARGET", help="send GGA, RMC and GST")
@@ -64,6 +65,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="of the body, at the daemon's `output` (default: %(default)s)",
     )
+    group.add_argument(
+        "--ros2-network", action="store_true", help="let other machines' nodes in; by default, only this machine's"
+    )
     group.add_argument("--no-tf", action="store_true", help="leave the transforms to another node")
     group.add_argument(
         "--wheel-topic", metavar="TOPIC", help="take the wheel's speed from this Odometry or stamped Twist"
@@ -71,7 +75,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--pose-topic", metavar="TOPIC", help="take a SLAM's poses from this Odometry or stamped Pose")
     group.add_argument("--pose-optical", action="store_true", help="those are of a frame whose z, not x, looks forward")
     group.add_argument("--imu-topic", metavar="TOPIC", help="take the IMU from this Imu")
+    group.add_argument(
+        "--mag-topic", metavar="TOPIC", help="and its compass from this MagneticField, in the IMU's axes"
+    )
     group.add_argument("--fix-topic", metavar="TOPIC", help="take the fixes from this NavSatFix")
+    group.add_argument(
+        "--ros-args",
+        nargs=argparse.REMAINDER,
+        default=[],
+        help="all that follows goes to ROS, as in -p use_sim_time:=true",
+    )
     parser.add_argument(
         "--sensor-endpoint",
         default=SENSOR_ENDPOINT,
@@ -105,7 +118,7 @@ def _open(options: argparse.Namespace, stack: ExitStack) -> list[Bridge]:
                 options.frame,
                 options.system_id,
                 sensors,
-                not options.no_odometry,
+                bool(options.odometry or not sensors),
             )
         )
     if options.nmea:
@@ -174,10 +187,11 @@ def run(options: argparse.Namespace) -> int:
         raise InputError("give --mavlink TARGET, --nmea TARGET or --ros2")
     if (options.wheel_topic or options.pose_topic or options.imu_topic or options.fix_topic) and not options.ros2:
         raise InputError("--imu-topic, --fix-topic, --wheel-topic and --pose-topic go with --ros2")
-    if (options.sensors and not options.mavlink) or (options.no_odometry and not options.sensors):
+    if (options.sensors and not options.mavlink) or (options.odometry is False and not options.sensors):
         raise InputError("--sensors goes with --mavlink, and --no-odometry with --sensors")
+    if options.mag_topic and not options.imu_topic:
+        raise InputError("--mag-topic goes with --imu-topic")
     logs.configure()
-    stop_on_sigterm()
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         bridges = _open(options, stack)
         states = stack.enter_context(subscribe(options, State, latest=True))
