@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -62,6 +63,22 @@ def test_a_pose_is_sent_only_while_tracking_and_a_relocalised_map_keeps_its_numb
 
 def test_a_young_map_that_the_engine_wipes_gets_a_new_number(track):
     assert maps(track([SEEN] * 3 + [BLANK] + [SEEN] * 3)) == "-00--11"
+
+
+def test_a_successor_that_hangs_is_replaced_and_costs_no_pose(binding, monkeypatch):
+    monkeypatch.setattr("fusiond_tools.orbslam.worker.HUNG_S", 1.0)
+    workers = []
+
+    def start():
+        workers.append(worker := Worker("orbslam2", "vocabulary", "settings"))
+        if len(workers) == 2:
+            worker.loaded(wait=True)
+            worker._process.send_signal(signal.SIGSTOP)
+        return worker
+
+    with closing(Tracker(start, reset_after=5, life=10, real_time=False)) as tracker:
+        poses = [tracker.track(SEEN, 100.0 + k) for k in range(20)]
+    assert re.fullmatch("-0+1+", maps(poses)) and len(workers) == 3
 
 
 def test_an_engine_that_stays_lost_is_reset(track):

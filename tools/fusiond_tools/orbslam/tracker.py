@@ -50,6 +50,8 @@ class Tracker:
     def _run(self, image: np.ndarray, t: float) -> Result:
         """An old engine's successor gets the same frames, and takes over once it tracks, so that no pose is missed."""
         if not self._engine.loaded(wait=not self._real_time):
+            if self._engine.hangs_loading:
+                self._replace("the engine hangs as it loads")
             return Result(Phase.STARTING)
         if self._age >= self._life:
             self._successor = self._successor or self._start()
@@ -57,6 +59,10 @@ class Tracker:
         for engine in filter(None, (self._engine, heir)):
             engine.give(image, t)
         result, fresh = self._engine.result(), heir and heir.result()
+        if heir and fresh is None:  # it reads no more frames, and the next would block the sidecar
+            log.info("slam: the engine's successor has crashed or hangs")
+            heir.close()
+            self._successor = None
         self._age += bool(self._age or (result and result.phase is Phase.TRACKING))
         if result is None:
             self._replace("the engine has crashed or hangs")

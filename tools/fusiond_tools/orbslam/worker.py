@@ -7,6 +7,7 @@ shutdown frees nothing. A process can also be ended at once, where the engine ho
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
@@ -17,6 +18,7 @@ from fusiond.errors import InputError
 from fusiond_tools.orbslam.engines import ENGINES, Result
 
 HUNG_S = 30.0  # for one frame: a loop closure on a small board takes a few
+LOADING_S = 300.0  # a small board reads the vocabulary in under a minute
 
 
 class Worker:
@@ -25,10 +27,14 @@ class Worker:
         with theirs:
             command = [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), engine, vocabulary, settings]
             self._process = subprocess.Popen(list(map(str, command)), pass_fds=[theirs.fileno()])
-        self._engine, self._loaded = engine, False
+        self._engine, self._loaded, self._started_at = engine, False, time.monotonic()
+
+    @property
+    def hangs_loading(self) -> bool:
+        return not self._loaded and time.monotonic() - self._started_at > LOADING_S
 
     def loaded(self, wait: bool) -> bool:
-        if not self._loaded and self._link.poll(None if wait else 0):
+        if not self._loaded and self._link.poll(LOADING_S * wait):
             try:
                 problem = self._link.recv()
             except (EOFError, OSError):
