@@ -1,7 +1,11 @@
 """Logs as their owners have them. Made-up bags run anywhere; the real logs need the reference data."""
 
+import csv
 import errno
+import json
 import random
+import re
+from copy import deepcopy
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -9,6 +13,7 @@ import numpy as np
 import pytest
 import yaml
 import zstandard
+from pyulog import ULog
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
@@ -160,7 +165,7 @@ def test_ardupilots_poses_come_with_their_time_their_resets_and_their_mounting(n
         )
     (tmp_path / "a.log").write_text("\n".join([*lines, ""]))
     tables, facts = imported(tmp_path / "a.log", tmp_path / "out")
-    assert tables["vslam"][70, :4] == pytest.approx((1.41, 70, 2, 3))
+    assert tables["vslam"][70, :4] == pytest.approx((2.41, 70, 2, 3))
     assert attitudes.angle_between(tables["vslam"][70, 4:8], from_euler(*np.radians((10, -20, -10)))) < 1e-5
     assert tables["vslam"][:, 8].tolist() == [0] * 60 + [1] * 40
     assert (facts["camera_to_body"], facts["camera_lever_arm"]) == ([1, 0, 0, 0], [0.2, 0, 0])
@@ -175,7 +180,7 @@ def test_a_real_indoor_flight_navigates_by_its_logged_poses(reference, tmp_path)
     rows = trace.between(8, 30)
     assert trace.valid[rows, 3].all()
     flown = trace.position[rows] - trace.position[rows][0]
-    seen = attitudes.interpolate(trace.t[rows], poses[:, 0], poses[:, 1:4])
+    seen = attitudes.interpolate(trace.t[rows] + source.zero, poses[:, 0], poses[:, 1:4])
     assert np.linalg.norm(flown, axis=1) == pytest.approx(np.linalg.norm(seen - seen[0], axis=1), abs=0.3)
 
 
@@ -253,6 +258,11 @@ def test_a_real_log_agrees_with_an_independent_conversion(log, reference, tmp_pa
     twin = reference / "recordings" / log.partition(".")[0]
     theirs, known = Dataset.read(twin).tables, yaml.safe_load((twin / "dataset.yaml").read_text())
     assert (ours.keys(), facts["platform"], str(facts["date"])) == (theirs.keys(), known["platform"], known["date"])
+    start = ours["imu"][0, 0]  # theirs count from the first sample, and ours keep the log's clock
+    for table in ours.values():
+        table[:, 0] -= start
+    if log.endswith(".bag"):  # its driver approximates the covariance, so ours has the floor of a differential fix
+        theirs["gnss"][:, 7:9] = np.maximum(theirs["gnss"][:, 7:9], (1.0, 2.0))
     for name in theirs.keys() - {"truth"}:
         np.testing.assert_allclose(ours[name][:, :11], theirs[name][:, :11], atol=6e-3 if name == "baro" else 6e-4)
     if "truth" in theirs:
@@ -415,3 +425,126 @@ def test_the_newest_ulogs_names_are_read_and_an_unwritten_tail_is_passed_over(fi
     tables, facts = imported(tmp_path / "new.ulg", tmp_path / "new")
     np.testing.assert_array_equal(tables["gnss"], plain["gnss"])
     assert "never written" in facts["losses"][0]
+
+
+def with_lines(log, *lines):
+    log.write_text(log.read_text() + "\n".join([*lines, ""]))
+    return log
+
+
+def test_a_log_keeps_its_own_clock_and_gives_its_own_triggers(tmp_path):
+    log = text_log(tmp_path / "rover.log", [1])
+    log.write_text(
+        re.sub(r"(?m)^(IMU|GPS|GPA), (\d+)", lambda found: f"{found[1]}, {int(found[2]) + 55_000_000}", log.read_text())
+    )
+    with_lines(log, "FMT, 140, 9, CAM, QBH, TimeUS,I,Img", "FMT, 141, 9, TRIG, QBH, TimeUS,I,Img", "TRIG, 57400000, 0, 7", "CAM, 57500000, 0, 7")  # fmt: skip
+    (tmp_path / "times").write_text("57.5 7\n")
+    assert fusionctl("export", log, "--at", tmp_path / "times", "--out", tmp_path / "given.csv") == 0
+    (row,) = csv.DictReader((tmp_path / "given.csv").open())
+    assert (row["t"], row["label"], row["utc"][11:]) == ("57.5", "7", "00:00:02.620Z") and row["lat"]
+    assert fusionctl("import", log, "--out", tmp_path / "tables") == 0
+    for source in (log, tmp_path / "tables"):
+        assert fusionctl("export", source, "--triggers", "--out", tmp_path / "own.csv") == 0
+        assert (tmp_path / "own.csv").read_text() == (tmp_path / "given.csv").read_text()
+
+
+def test_a_real_logs_photos_are_where_its_own_estimate_was_and_compare_takes_the_log(reference, tmp_path, capsys):
+    log = reference / "logs" / "px4_quad_v117.ulg"
+    (theirs,) = (each.data for each in ULog(str(log), ["vehicle_global_position"]).data_list)
+    rows = range(len(theirs["lat"]) // 2, len(theirs["lat"]) - 20, 40)
+    (tmp_path / "times").write_text("".join(f"{theirs['timestamp'][row] / 1e6}\n" for row in rows))
+    assert fusionctl("export", log, "--at", tmp_path / "times", "--out", tmp_path / "a.csv") == 0
+    for ours, row in zip(csv.DictReader((tmp_path / "a.csv").open()), rows, strict=True):
+        assert (float(ours["lat"]), float(ours["lon"])) == pytest.approx(
+            (theirs["lat"][row], theirs["lon"][row]), abs=3e-5
+        )
+    capsys.readouterr()
+    assert fusionctl("compare", log, log, "--json") == 0
+    assert json.loads(capsys.readouterr().out)["errors"]["horizontal"]["rms"] < 2
+
+
+@pytest.mark.parametrize(("quality", "flags", "poses"), [(100, (), 0), (100, ("--vslam", "0"), 30), (0, (), 30)])
+def test_our_own_logged_odometry_is_no_camera_and_nor_is_a_pose_that_was_ignored(quality, flags, poses, tmp_path):
+    log = with_lines(
+        text_log(tmp_path / "rover.log", [1]),
+        "FMT, 140, 40, VISP, QIffffffBBb, TimeUS,CTimeMS,PX,PY,PZ,R,P,Y,Rst,Ign,Q",
+        *(f"VISP, {k * 100_000}, {k * 100}, {k}, 2, 3, 0, 0, 0, 0, {int(k >= 30)}, {quality}" for k in range(40)),
+    )
+    tables, facts = imported(log, tmp_path / "out", *flags)
+    assert len(tables.get("vslam", ())) == poses
+    assert flags or any("fusiond's own" in each for each in facts["notes"])
+
+
+def test_an_estimate_from_before_its_alignment_is_no_reference(reference, tmp_path):
+    tables, _ = imported(reference / "logs" / "ap_sitl_copter_glitch.bin", tmp_path / "out")
+    assert tables["truth"][0, 0] == pytest.approx(5.9, abs=0.1)
+
+
+def test_a_receiver_that_gives_one_height_for_both_gives_none_above_the_ellipsoid(reference, tmp_path):
+    tables, _ = imported(reference / "logs" / "px4_octo_b.ulg", tmp_path / "out")
+    assert np.isnan(tables["gnss"][:, 13]).all()
+
+
+@pytest.mark.parametrize("other", ["/odometry/local", "/odometry/global", "/kiss/odometry", "/unheard_of/odometry"])
+def test_the_wheel_is_not_taken_from_an_estimate_or_from_odometry_that_has_no_twist(other, tmp_path, monkeypatch):
+    def edit(t, topic, message):
+        if topic == "/odom":
+            faster = deepcopy(message)
+            faster.twist.twist.linear.x *= 2 * other.startswith("/odometry")
+            faster.pose.pose.position.x = t
+            yield from [(t, other, faster), (t + 0.01, other, faster)]
+        if topic != "/rear/odom":
+            yield t, topic, message
+
+    tables, _ = imported(edited_bag(tmp_path, monkeypatch, edit), tmp_path / "out")
+    assert tables["wheel"] == pytest.approx(DRIVE["wheel"], abs=1e-5)
+
+
+@pytest.mark.parametrize("has_raw", [True, False])
+def test_an_imu_without_gravity_is_never_taken(has_raw, tmp_path, monkeypatch, capsys):
+    def edit(t, topic, message):
+        if topic == "/imu":
+            linear = deepcopy(message)
+            linear.linear_acceleration.y -= 9.8
+            yield from [(t, "/imu/data", linear), (t + 0.01, "/imu/data", linear)]
+        if topic != "/imu" or has_raw:
+            yield t, topic, message
+
+    bag = edited_bag(tmp_path, monkeypatch, edit)
+    if has_raw:
+        assert imported(bag, tmp_path / "out")[0]["imu"] == pytest.approx(DRIVE["imu"], abs=1e-5)
+    else:
+        assert fusionctl("import", bag, "--out", tmp_path / "out") == 2
+        assert "has gravity" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("status", "kind", "sigma", "expected"),
+    [
+        (1, 1, 0.1, (1.0, 2)),
+        (0, 1, 4.0, (4.0, np.nan)),
+        (2, 1, 0.02, (0.02, 4)),
+        (2, 2, 0.4, (0.4, 5)),
+        (1, 2, 0.3, (0.3, 2)),
+    ],
+)
+def test_an_approximated_covariance_has_a_floor_and_the_status_is_kept(
+    status, kind, sigma, expected, tmp_path, monkeypatch
+):
+    def edit(t, topic, message):
+        if topic == "/fix":
+            message.status.status, message.position_covariance_type = status, kind
+            message.position_covariance = sigma**2 * np.eye(3).ravel()
+        if topic in ("/imu", "/fix") and t < 3:
+            yield t, topic, message
+
+    tables, _ = imported(edited_bag(tmp_path, monkeypatch, edit), tmp_path / "out")
+    assert tables["gnss"][-1, [7, 11]] == pytest.approx(expected, nan_ok=True)
+
+
+def test_the_samples_of_one_read_that_share_a_stamp_are_all_kept(tmp_path):
+    log = text_log(tmp_path / "rover.log", [1])
+    log.write_text(
+        re.sub(r"(?m)^IMU, (\d+)", lambda found: f"IMU, {-(-int(found[1]) // 80_000) * 80_000}", log.read_text())
+    )
+    assert len(imported(log, tmp_path / "out")[0]["imu"]) == 100

@@ -18,7 +18,7 @@ COMMANDS = {
     "import": "turn a PX4 ULog, an ArduPilot log or a ROS bag into a folder of tables",
     "calibrate": "find calibration values in a recording",
     "report": "describe a recording or a log in one HTML page",
-    "export": "write the track of a recording or a log as CSV, GeoJSON, GPX, KML or TUM",
+    "export": "write the track of a recording or a log as CSV, GeoJSON, GPX, KML, TUM or geo.txt",
     "compare": "measure an estimate against a truth or a reference",
     "runs": "list the runs in a folder of recordings",
     "bridge": "pass the state on as MAVLink, NMEA or ROS 2 topics",

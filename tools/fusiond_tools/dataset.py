@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond import config
-from fusiond.errors import InputError
+from fusiond.errors import InputError, WriteError
 from fusiond.files import make_folder, read_lines, write_whole
 from fusiond.filter.earth import metres_per_degree
 from fusiond.filter.rotation import Array
@@ -84,8 +84,8 @@ def new_folder(folder: Path) -> Iterator[Path]:
     with TemporaryDirectory(prefix=".partial-", dir=existing) as scratch:
         try:
             yield Path(scratch)
-        except InputError as error:
-            raise InputError(str(error).replace(scratch, str(folder))) from error
+        except WriteError as error:
+            raise WriteError(folder, error.why) from error
         make_folder(folder)
         for file in Path(scratch).iterdir():
             file.replace(folder / file.name)
@@ -95,7 +95,7 @@ def write_table(
     folder: Path, name: str, rows: Iterable[list[float]], width: int | None = None, kind: str | None = None
 ) -> None:
     names = columns(kind or name)[:width]
-    form = ",".join("%.3f" if each == "utc" else "%.12g" for each in names) + "\n"
+    form = ",".join({"utc": "%.3f", "t": "%.15g"}.get(each, "%.12g") for each in names) + "\n"
     with write_whole(folder / f"{name}.csv") as stream:
         stream.write((",".join(names) + "\n").encode())
         stream.writelines((form % tuple(row)).replace("nan", "").encode() for row in rows)

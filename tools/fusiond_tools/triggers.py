@@ -1,62 +1,19 @@
 """States at given times, such as a camera's triggers."""
 
-import datetime
-import re
 from collections import deque
 from collections.abc import Iterator
-from math import isfinite
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from msgspec.structs import astuple, replace
 
-from fusiond.errors import InputError
-from fusiond.files import read_lines
 from fusiond.filter import rotation
 from fusiond.loop import EARLIEST_UTC
 from fusiond.messages import VERSION, State, Valid
-from fusiond.text import printable, quoted
+from fusiond_tools.times import Trigger
 
 LONGEST_STEP_S = 0.25  # a state is not interpolated across more
-
-
-class Trigger(NamedTuple):
-    time: float
-    label: str
-
-
-def _seconds(text: str) -> float | None:
-    try:
-        return value if isfinite(value := float(text)) else None
-    except ValueError:
-        pass
-    try:
-        when = datetime.datetime.fromisoformat(text)
-    except ValueError:
-        return None
-    return when.replace(tzinfo=when.tzinfo or datetime.UTC).timestamp()
-
-
-def read(path: Path) -> list[Trigger]:
-    """Each line starts with a time, and the rest is its label. The first may be a header."""
-    triggers, header = list[Trigger](), True
-    for number, line in enumerate(read_lines(path), 1):
-        if not (line := line.strip()) or line.startswith("#"):
-            continue
-        cell, rest = re.fullmatch(r'"?(\d{4}-\d\d-\d\d \d[^\s,;"]*|[^\s,;"]*)"?[\s,;]*(.*)', line, re.DOTALL).groups()  # type: ignore[union-attr]
-        if (time := _seconds(cell)) is not None:
-            triggers.append(Trigger(time, printable(rest.strip('"')) or str(len(triggers) + 1)))
-        elif not header:
-            raise InputError(
-                f"{path}, line {number}: {quoted(cell)} is neither seconds nor a time such as 2026-06-01T12:00:00.5Z"
-            )
-        header = False
-    if not triggers:
-        raise InputError(f"{path} holds no times")
-    if len({each.time > EARLIEST_UTC for each in triggers}) > 1:
-        raise InputError(f"{path}: some times are UTC, and some are seconds of the log; use one kind")
-    return sorted(triggers)
+INTERPOLATED = ("t", "utc", "lat", "lon", "alt", "ellipsoid_height", "position", "velocity")
 
 
 def _between(a: State, b: State, share: float) -> State:
@@ -68,7 +25,7 @@ def _between(a: State, b: State, share: float) -> State:
         value = np.add(x, share * step).tolist()
         return tuple(value) if isinstance(value, list) else value
 
-    state = replace(b, **{name: mixed(name) for name in ("t", "utc", "lat", "lon", "alt", "position", "velocity")})
+    state = replace(b, **{name: mixed(name) for name in INTERPOLATED})
     if a.attitude and b.attitude:
         state.attitude = rotation.turned(a.attitude, np.multiply(rotation.difference(b.attitude, a.attitude), share))
     state.valid = Valid(*(x and y for x, y in zip(astuple(a.valid), astuple(b.valid), strict=True)))
@@ -80,6 +37,7 @@ class Sampler:
 
     def __init__(self, triggers: list[Trigger]) -> None:
         self.in_utc, self._waiting = triggers[0].time > EARLIEST_UTC, deque(triggers)
+        self.span: tuple[float, float] | None = None  # of the run so far, on the triggers' clock
         self._last: tuple[float, State] | None = None
 
     def _blank(self, t: float) -> tuple[State, str]:
@@ -95,7 +53,7 @@ class Sampler:
                 yield _between(before, state, (time - then) / (now - then or 1.0)), self._waiting.popleft().label
             else:
                 yield self._blank(state.t + time - now)
-        self._last = now, state
+        self._last, self.span = (now, state), (self.span[0] if self.span else now, now)
 
     def rest(self) -> Iterator[tuple[State, str]]:
         while self._waiting and self._last:

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fusiond_tools import comparison
+from fusiond.text import printable
+from fusiond_tools import comparison, track_files
 from fusiond_tools.options import finite
 
 FITS = {
@@ -15,8 +16,16 @@ FITS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("estimate", type=Path, help="what `fusiond replay` wrote, a table like it, or a TUM file")
-    parser.add_argument("reference", type=Path, help="likewise, or a folder with a truth.csv or a reference.csv")
+    parser.add_argument(
+        "estimate",
+        type=Path,
+        help="a table such as `replay` or `export` writes, a TUM, GPX or .pos file, or a log to filter",
+    )
+    parser.add_argument(
+        "reference",
+        type=Path,
+        help="likewise; a folder gives its truth.csv or reference.csv, and a log the vehicle's own estimate",
+    )
     parser.add_argument(
         "--align", choices=FITS, help="what is fitted first (default: none on the globe, and else rigid)"
     )
@@ -41,13 +50,16 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
     if found["inside_ellipse"] is not None:
         yield f"\n{_share(found['inside_ellipse'])} of the horizontal errors lie inside the stated 99 % ellipse."
     if (offset := found["time_offset"]) is None:
-        yield "The motion shows no time offset of under a second."
+        yield "No time offset was found within ±1 s."
     else:
         yield f"The two fit best with the estimate's stamps {abs(offset):.3f} s {'late' if offset > 0 else 'early'}; --offset takes that out."
+    yield from map(printable, found["notes"])
 
 
 def run(options: argparse.Namespace) -> int:
-    tables = comparison.read(options.estimate), comparison.read(options.reference)
-    found = comparison.compare(*tables, options.align, options.offset)
+    notes: list[str] = []
+    estimate = track_files.read(options.estimate, notes, is_estimate=True)
+    reference = track_files.read(options.reference, notes, is_estimate=False)
+    found = comparison.compare(estimate, reference, options.align, options.offset, notes)
     print(json.dumps(found, indent=2) if options.json else "\n".join(_lines(found)))
     return 0

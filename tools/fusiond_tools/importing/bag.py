@@ -12,25 +12,35 @@ import numpy as np
 
 from fusiond.errors import InputError
 from fusiond.filter import rotation
+from fusiond.filter.earth import STANDARD_GRAVITY
 from fusiond.filter.rotation import Array
-from fusiond_tools import attitudes
+from fusiond.storage import units
+from fusiond_tools import attitudes, navsat
 from fusiond_tools.importing import bag_files
 from fusiond_tools.importing import stamps as stamping
 from fusiond_tools.importing.frames import Frames, felt_mounting, felt_pose_axes
-from fusiond_tools.importing.log import Choices, Log, liveliness
+from fusiond_tools.importing.log import Choices, Log, liveliness, nearest_rows
 
 MEND = "Record a sensor_msgs/Imu topic, with gravity left in its acceleration, at 25 Hz or more."
 MOST_TRANSFORMS = 2000  # messages of /tf: a fixed joint has been published by then
 OTHER_CLOCK_S = 2.0  # stamps that lie this far from the IMU's, for the same time of recording, are on another clock
 GYRO, ACCEL = slice(2, 5), slice(5, 8)
-GAUSS_A_TESLA = 1e4
+FORCE_SAMPLES = 10  # averaged, so that vibration does not add to the force's size
+GRAVITY_TOLERANCE = 0.3  # of gravity: the force on any vehicle is this near it for most of a run
+LEAST_WITH_GRAVITY = 0.25  # of the run: with less, the driver has taken gravity out
+STANDING_M = 0.5  # the pose of a robot that stands wanders less
 SAME_EPOCH_S = 0.05
 WARNING_LEVELS = {4, 8, 16, 30, 40, 50}  # of /rosout: ROS 1's, and ROS 2's
 ENU_TO_NED = (0.0, sqrt(0.5), sqrt(0.5), 0.0)
 OURS = re.compile("(^|/)fusiond/")
-ESTIMATED = re.compile("filter|ekf|fused|local_position|global_position/(global|local)")
+ESTIMATED = re.compile(
+    "filter|ekf|ukf|fused|combined|local_position|global_position/(global|local)|odom(etry)?[/_](local|global|map)"
+)
+WHEELS = re.compile("wheel|encoder|diff_?drive|ackermann|controller|vesc|^/?odom$")
 NO_WHEEL = re.compile("gps|gnss|truth")
-VISUAL = re.compile("slam|vio|vins|lio|loam|visual|vision|camera|zed|t265|orb|svo|rtabmap|laser|lidar")
+VISUAL = re.compile(
+    "slam|vio|vins|lio|loam|visual|vision|camera|zed|t265|orb|svo|rtabmap|laser|lidar|kiss|icp|rf2o|scan"
+)
 NO_POSE = re.compile("truth|goal|setpoint|initial|target|detect|marker|tag")
 FIX_VELOCITY = re.compile("/(vel|fix_velocity|gps_vel)$")
 
@@ -53,9 +63,8 @@ def _pose(pose: Any) -> tuple[float, ...]:
 
 
 def _fix(message: Any) -> tuple[float, ...]:
-    east, north, up = (message.position_covariance[::4] if message.position_covariance_type else np.zeros(3)).tolist()
-    sigmas = (sqrt(variance) if variance > 0 else nan for variance in ((east + north) / 2, up))
-    return message.status.status, message.latitude, message.longitude, message.altitude, *sigmas
+    stated = (each or nan for each in navsat.accuracy(message))
+    return message.status.status, message.latitude, message.longitude, message.altitude, *stated
 
 
 ROW_OF: dict[str, Callable[[Any], tuple[float, ...]]] = {
@@ -89,12 +98,31 @@ class _Topic:
 
     @property
     def worth(self) -> float:
-        """From 0 to 1: whether a receiver has fixes, an IMU both its halves, and another sensor any life."""
+        """From 0 to 1: whether a receiver has fixes, an IMU both its halves and gravity, and another sensor any life."""
         if self.kind == "NavSatFix":
             return float(np.mean((self.rows[:, 2] >= 0) & np.isfinite(self.rows[:, 3])))
-        return min(
-            liveliness(*self.rows[:, part].T) for part in ((GYRO, ACCEL) if self.kind == "Imu" else (slice(2, None),))
+        if self.kind == "Imu":
+            return min(liveliness(*self.rows[:, GYRO].T), self.worth_of_force)
+        return liveliness(*self.rows[:, 2:].T)
+
+    @property
+    def worth_of_force(self) -> float:
+        return liveliness(*self.rows[:, ACCEL].T) * self.has_gravity
+
+    @property
+    def has_gravity(self) -> bool:
+        """In any unit. Without it, the force's size is not steady."""
+        force = self.rows[:, ACCEL]
+        means = np.add.reduceat(force, starts := np.arange(0, len(force), FORCE_SAMPLES))
+        sizes = np.linalg.norm(means, axis=1) / np.diff(starts, append=len(force))
+        return any(
+            np.mean(abs(sizes * factor / STANDARD_GRAVITY - 1) < GRAVITY_TOLERANCE) > LEAST_WITH_GRAVITY
+            for factor in units.QUANTITIES["imu"].units.values()
         )
+
+    def worth_as_wheel(self, name: str) -> float:
+        """Other odometry leaves the twist at zero, or is named for something else."""
+        return bool(np.nan_to_num(self.rows[:, 2:4]).any()) * (1.0 if WHEELS.search(name) else 0.4)
 
 
 class _Bag:
@@ -133,26 +161,29 @@ class _Bag:
         names = [name for name, topic in self.topics.items() if topic.kind in kinds.split()]
         names = [name for name in names if (likely(name) and not OURS.search(name)) or name == self._choices.get(table)]
         names.sort(key=lambda name: -len(self.topics[name].rows))
-        return self.topics.get(self.log.choose(table, names, self._choices, lambda name: self.topics[name].worth) or "")
+
+        def worth(name: str) -> float:
+            return self.topics[name].worth_as_wheel(name) if table == "wheel" else self.topics[name].worth
+
+        return self.topics.get(self.log.choose(table, names, self._choices, worth) or "")
 
     def imu(self) -> _Topic | None:
         """Some drivers put the gyro and the accelerometer on a topic each."""
         imu = self.choose("imu", "Imu")
         if not imu or imu.worth:
             return imu
-        halves = [
-            [
-                name
-                for name, each in self.topics.items()
-                if each.kind == "Imu" and not OURS.search(name) and liveliness(*each.rows[:, part].T)
-            ]
-            for part in (GYRO, ACCEL)
-        ]
+        imus = {name: each for name, each in self.topics.items() if each.kind == "Imu" and not OURS.search(name)}
+        halves = (
+            [name for name, each in imus.items() if liveliness(*each.rows[:, GYRO].T)],
+            [name for name, each in imus.items() if each.worth_of_force],
+        )
         if not all(halves):
             if np.isnan(imu.rows[:, 2:]).all(axis=0).any():
                 raise InputError(
                     f"no Imu topic of the bag has a {'gyro' if halves[1] else 'linear acceleration'}. {MEND}"
                 )
+            if not imu.has_gravity:
+                raise InputError(f"no Imu topic of the bag has gravity in its acceleration. {MEND}")
             return imu
         names = halves[0][0], max(halves[1], key=lambda name: len({*name.split("/")} & {*halves[0][0].split("/")}))
         gyro, accel = (self.topics[name] for name in names)
@@ -193,6 +224,9 @@ class _Bag:
     def wheel(self, topic: _Topic) -> None:
         """Some drivers give the twist along the axes of `odom`. In the right axes, a wheeled robot does not move sideways."""
         twist = topic.rows[:, 2] + 1j * topic.rows[:, 3]
+        if not np.nan_to_num(twist).any() and np.ptp(topic.rows[:, 4:6], axis=0).max() > STANDING_M:
+            self.log.notes.append("wheel: left out, since its twist stays zero while its pose travels")
+            return
         turned = twist * np.exp(-1j * attitudes.to_euler(topic.rows[:, -4:])[:, 2])
         if np.nansum(turned.imag**2) < np.nansum(twist.imag**2) / 10:
             twist = turned
@@ -202,17 +236,20 @@ class _Bag:
         self.log.tables["wheel"] = [self.times(topic), twist.real]
 
     def fixes(self, topic: _Topic) -> None:
-        t, (status, lat, lon, alt, sigma_h, sigma_v) = self.times(topic), topic.rows[:, 2:].T
+        t, (status, lat, lon, alt, quality, sigma_h, sigma_v) = self.times(topic), topic.rows[:, 2:].T
         columns = {"lat": lat, "lon": lon, "alt": alt, "sigma_h": sigma_h, "sigma_v": sigma_v, "ellipsoid_height": alt}
+        columns["quality"] = quality
         twist = self.choose("velocity", "TwistStamped TwistWithCovarianceStamped", FIX_VELOCITY.search)
         if twist and len(when := self.times(twist)) > 1:
-            nearest = np.searchsorted((when[1:] + when[:-1]) / 2, t)
+            nearest = nearest_rows(when, t)
             velocity = attitudes.rotate(ENU_TO_NED, twist.rows[nearest, 2:])
             velocity[abs(when[nearest] - t) >= SAME_EPOCH_S] = nan
             # An NMEA driver has no rate of climb, and says zero.
             columns |= dict(zip(("vn", "ve", "vd")[: 2 + twist.rows[:, 4].any()], velocity.T, strict=False))
         self.log.set_fixes(t, (status >= 0) & np.isfinite(lat + lon), columns)
-        self.log.notes.append("gnss: ROS has heights above the ellipsoid, and they are left so")
+        self.log.notes.append(
+            "gnss: ROS has heights above the ellipsoid, and they stay so unless gnss.geoid_separation is set"
+        )
 
     def inertial(self, imu: _Topic) -> tuple[Array, Array]:
         """Its mounting and its place."""
@@ -281,8 +318,7 @@ def read(path: Path, choices: Choices) -> Log:
         log.facts["gnss_lever_arm"] = (np.round(antenna[1] - place, 3) + 0.0).tolist()
     if mag := bag.choose("mag", "MagneticField"):
         field_turn, _ = bag.frames.mounting(mag.frame) or (turn, place)
-        in_tesla = np.median(np.linalg.norm(mag.rows[:, 2:], axis=1)) < 0.01  # as it should be; some drivers differ
-        log.tables["mag"] = [bag.times(mag), *(field_turn @ mag.rows[:, 2:].T * (GAUSS_A_TESLA if in_tesla else 1.0))]
+        log.tables["mag"], log.stated_units["mag"] = [bag.times(mag), *(field_turn @ mag.rows[:, 2:].T)], "tesla"
     if baro := bag.choose("baro", "FluidPressure", lambda name: "diff" not in name):
         log.tables["baro"] = [bag.times(baro), baro.rows[:, 2]]
     with log.optional("vslam"):

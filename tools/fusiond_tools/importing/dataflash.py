@@ -14,13 +14,17 @@ import numpy as np
 from pymavlink import DFReader
 
 from fusiond.filter.rotation import NO_ROTATION, Array
+from fusiond_drivers.gnss.gps_time import week_to_utc
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import displaced, metres_between
-from fusiond_tools.importing.log import Choices, Log, compass_worth, gga_quality, liveliness
+from fusiond_tools.importing.log import Choices, Log, compass_worth, gga_quality, liveliness, nearest_rows
 
 MAGIC = b"\xa3\x95"
 MEND = "Set the IMU bit of LOG_BITMASK (128), and for a better rate the fast IMU bit (262144)."
 ESTIMATES = ("XKF1", "NKF1", "EKF1", "ATT")  # the newest filter first
+STATUS_OF = {"XKF1": "XKF4", "NKF1": "NKF4"}
+ATTITUDE_GOOD = 1  # of such a status's flags
+TRIGGERS = ("CAM", "TRIG")  # with feedback from the shutter, CAM is the exposure and TRIG the command
 FIELDS = {
     "IMU": "GyrX GyrY GyrZ AccX AccY AccZ",
     "MAG": "MagX MagY MagZ",
@@ -29,18 +33,14 @@ FIELDS = {
     "GPA": "HAcc VAcc VV",
     "UBX3": "hAcc vAcc VV",
     "WENC": "Dist0 Dist1",
-    "VISP": "CTimeMS PX PY PZ R/Roll P/Pitch Y/Yaw Rst/RstCnt/ResetCnt",  # its fields have been renamed
+    "VISP": "CTimeMS PX PY PZ R/Roll P/Pitch Y/Yaw Rst/RstCnt/ResetCnt Ign Q",  # its fields have been renamed
     "POS": "Lat Lng Alt",
     **dict.fromkeys(ESTIMATES, "Roll Pitch Yaw PN PE PD"),
+    **dict.fromkeys(STATUS_OF.values(), "SS"),
+    **dict.fromkeys(TRIGGERS, "Img"),
 }
 # Before the instance was a field, it was in the name.
 NUMBERED = {f"{name[:3]}{k + 1}": (name, k) for name in ("IMU", "MAG", "BARO", "GPS", "GPA") for k in (1, 2)}
-GPS_EPOCH, WEEK_S = 315964800, 604800
-LEAP_SECONDS = (
-    1341100816,
-    1435708817,
-    1483228818,
-)  # GPS time was 15 s ahead of UTC before these: in 2012, 2015 and 2017
 USUAL_LATENCY_S, UBLOX_LATENCY_S = (
     0.2,
     0.12,
@@ -112,12 +112,14 @@ class _Contents:
             self.firmware = message.Message.partition(" (")[0]
         name, instance = NUMBERED.get(name, (name, 0))
         if name in FIELDS:
-            instance = getattr(message, "C" if name in ESTIMATES else "Instance" if name == "UBX3" else "I", instance)
+            of_filter = name in ESTIMATES or name in STATUS_OF.values()
+            instance = getattr(message, "C" if of_filter else "Instance" if name == "UBX3" else "I", instance)
             row = [_field(message, field) for field in FIELDS[name].split()]
             if name == "GPS" and hasattr(message, "Week"):
                 row[-2:] = message.Week, getattr(message, "TimeMS", nan)
-            self._values[name, instance].extend((_seconds(message), *row))
-            self._t = self._values[name, instance][-1 - len(row)]
+            t = _seconds(message)
+            self._t = t if t == t else self._t
+            self._values[name, instance].extend((self._t if name in TRIGGERS else t, *row))  # an old CAM has no time
 
     def _note(self, message: Any, mode: str) -> None:
         """An old log's events have no time of their own."""
@@ -167,14 +169,13 @@ def _fixes(log: Log, contents: _Contents, instance: str) -> None:
     t, status, lat, lon, alt, speed, course, vd, hdop, sats, week, of_week = rows.T
     sigma_h, sigma_v, has_climb = accuracy = np.full((3, len(t)), nan)
     if len(stated := max(contents.rows("GPA", instance), contents.rows("UBX3", instance), key=len)) > 1:
-        nearest = np.searchsorted((stated[1:, 0] + stated[:-1, 0]) / 2, t)
+        nearest = nearest_rows(stated[:, 0], t)
         accuracy[:] = np.where(abs(stated[nearest, 0] - t) < 1, stated[nearest, 1:].T, nan)
-    gps_time = GPS_EPOCH + week * WEEK_S + of_week / 1000
     log.set_fixes(t, status >= 3, {
         "lat": lat, "lon": lon, "alt": alt, "vn": speed * np.cos(np.radians(course)), "ve": speed * np.sin(np.radians(course)),
         "vd": np.where(has_climb == 0, nan, vd), "sigma_h": np.where(sigma_h > 0, sigma_h, nan),
         "sigma_v": np.where(sigma_v > 0, sigma_v, nan), "hdop": hdop, "sats": sats, "quality": gga_quality(status),
-        "utc": gps_time - 15 - np.searchsorted(LEAP_SECONDS, gps_time),
+        "utc": np.vectorize(week_to_utc)(week, of_week / 1000),
     })  # fmt: skip
     number, get = int(instance) + 1, contents.parameters.get
     delay = get(f"GPS{number}_DELAY_MS") or get("GPS_DELAY_MS2" if number > 1 else "GPS_DELAY_MS")
@@ -190,6 +191,9 @@ def _fixes(log: Log, contents: _Contents, instance: str) -> None:
 def _poses(log: Log, contents: _Contents) -> None:
     """They are the body's own attitude, at the camera's place."""
     rows, get = contents.rows("VISP"), contents.parameters.get
+    if (ignored := rows[:, 9] > 0).any():
+        log.notes.append(f"vslam: {ignored.sum()} poses that ArduPilot ignored are left out")
+        rows = rows[~ignored]
     logged, sampled = rows[:, 0], rows[:, 1] / 1000
     attitude = attitudes.from_euler(*np.radians(rows[:, 5:8]).T)
     arm = [get(f"VISO_POS_{axis}", 0.0) - get(f"INS_POS1_{axis}", 0.0) for axis in "XYZ"]
@@ -200,10 +204,15 @@ def _poses(log: Log, contents: _Contents) -> None:
 
 def _reference(log: Log, contents: _Contents, name: str) -> None:
     rows, get = contents.rows(name), contents.parameters.get
+    if name in STATUS_OF and len(status := contents.rows(STATUS_OF[name])) > 1:
+        flags = np.nan_to_num(status[nearest_rows(status[:, 0], rows[:, 0]), 1], nan=ATTITUDE_GOOD).astype(int)
+        if (unaligned := flags & ATTITUDE_GOOD == 0).any():
+            log.notes.append(f"reference: {unaligned.sum()} rows from before {name} had aligned are left out")
+            rows = rows[~unaligned]
     trim = get("AHRS_TRIM_X", 0.0), get("AHRS_TRIM_Y", 0.0), 0.0  # the angles have it taken out, and the IMU has not
     attitude = attitudes.from_euler(*(np.radians(rows[:, 1:4]) + trim).T)
     places = contents.rows("POS")
-    if not len(places) and "gnss" in log.tables and np.isfinite(rows[:, 4]).all():
+    if not len(places) and len(log.tables.get("gnss", [()])[0]) and len(rows) and np.isfinite(rows[:, 4]).all():
         # An old log gives metres from an origin that it does not state.
         t, *fixes = log.tables["gnss"][:4]
         first = np.median(fixes, axis=1)
@@ -234,14 +243,19 @@ def read(path: Path, choices: Choices) -> Log:
             distance = np.mean([each for each in sides if each.any()] or sides, axis=0)
             log.tables["wheel"] = [(t[1:] + t[:-1]) / 2, np.diff(distance) / np.diff(t)]
     with log.optional("vslam"):
-        if log.choose("vslam", contents.instances("VISP"), choices):
+        if log.choose("vslam", contents.instances("VISP"), choices) and log.takes_poses(
+            contents.rows("VISP")[:, 10], choices
+        ):
             _poses(log, contents)
     with log.optional("reference"):
         if estimate := log.choose(
             "reference", [name for name in ESTIMATES if "0" in contents.instances(name)], choices
         ):
             _reference(log, contents, estimate)
+    log.set_triggers(*next((rows for name in TRIGGERS if len(rows := contents.rows(name))), np.empty((0, 2))).T)
     log.events = contents.events
+    if contents.parameters.get("LOG_DISARMED") and all(kind != "arming" for _, kind, _ in log.events):
+        log.events.append((0.0, "arming", "disarmed"))
     if contents.skipped:
         log.losses.append(f"{contents.skipped:,} bytes are damaged; what lies around them was read.")
     if contents.unread:

@@ -7,7 +7,7 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
@@ -16,6 +16,7 @@ import numpy as np
 from fusiond.cli import add_source
 from fusiond.config import Config, Platform
 from fusiond.errors import InputError
+from fusiond.files import writing_scratch
 from fusiond.storage.source import Source
 from fusiond.text import printable
 from fusiond_tools.cli import missing_extra
@@ -41,8 +42,8 @@ def add_choices(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{table}", metavar="WHICH", help="an instance or a topic, or none")
 
 
-def add_input(parser: argparse.ArgumentParser) -> None:
-    add_source(parser, also="a ULog, a dataflash log, a ROS bag, ")
+def add_input(parser: argparse.ArgumentParser, also: str = "") -> None:
+    add_source(parser, also=f"{also}a ULog, a dataflash log, a ROS bag, ")
     add_choices(parser)
 
 
@@ -59,7 +60,7 @@ def reader_of(path: Path) -> str | None:
     return next((reader for magic, reader in READER_OF_START.items() if start.startswith(magic)), None)
 
 
-def convert(path: Path, options: argparse.Namespace, folder: Path) -> None:
+def convert(path: Path, options: argparse.Namespace, folder: Path, temporary: bool = False) -> None:
     """Writes the folder, and says on stderr what it took and what was lost."""
     if not (reader := reader_of(path)):
         problem = "it is no PX4 ULog, ArduPilot dataflash log or ROS bag" if path.exists() else "no such file or folder"
@@ -81,7 +82,8 @@ def convert(path: Path, options: argparse.Namespace, folder: Path) -> None:
             raise InputError(f"{path}: it is too damaged to read ({type(error).__name__}: {error})") from error
         if options.platform:
             log.facts["platform"] = options.platform
-        log.write(path, folder)
+        with writing_scratch() if temporary else nullcontext():
+            log.write(path, folder)
     for note in (
         f"{path.name}: {log.kind}, of a {log.facts['platform']}",
         *log.notes,
@@ -104,7 +106,7 @@ def imported(
         return
     with tempfile.TemporaryDirectory(prefix="fusiond-") as scratch:
         try:
-            convert(path, choices or argparse.Namespace(platform=None, **dict.fromkeys(CHOSEN)), Path(scratch))
+            convert(path, choices or argparse.Namespace(platform=None, **dict.fromkeys(CHOSEN)), Path(scratch), True)
             source = Source(Path(scratch), config, run, estimator)
             source.files += [path, *(path.iterdir() if path.is_dir() else ())]
             yield source

@@ -14,19 +14,19 @@ from fusiond.errors import InputError
 from fusiond.files import write_whole
 from fusiond.filter.models.magnetometer import EARTH_FIELD_RANGE
 from fusiond.filter.rotation import Array, Vector
-from fusiond.loop import EARLIEST_UTC
-from fusiond.storage.folder import FACTS
+from fusiond.loop import EARLIEST_UTC, SLOWEST_IMU_HZ
+from fusiond.storage.folder import FACTS, TRIGGERS
 from fusiond.storage.header import COLUMNS
 from fusiond.text import printable
 from fusiond_drivers.samples import Quaternion
 from fusiond_tools import attitudes, dataset
+from fusiond_tools.bridges.bridge import ODOMETRY_QUALITY
 from fusiond_tools.dataset import ROWS_AT_ONCE, metres_between, new_folder, write_table
 from fusiond_tools.importing import units
 
 Columns = Sequence[np.ndarray]  # of one table, in our order and units. As views of a reader's own, they cost no memory.
 Choices = Mapping[str, str | None]  # by table: the instance or the topic that the user has named
 
-SLOWEST_IMU_HZ = 15.0
 WILD_S = 5.0  # a time this far from both of its neighbours' is damage, and a step back this long is another boot
 ASTRAY_M = 10_000.0  # an estimate this far from the fixes has a made-up origin
 MOST_LISTED = 500  # events, and times without a fix
@@ -48,7 +48,9 @@ class Log:
     notes: list[str] = field(default_factory=list)
     losses: list[str] = field(default_factory=list)
     events: list[tuple[float, str, str]] = field(default_factory=list)  # the autopilot's own: time, kind and words
+    triggers: list[tuple[float, str]] = field(default_factory=list)  # of its camera: the time, and the photo's number
     no_fix: list[tuple[float, float]] | None = None  # when the receiver said that it had none, if there is a receiver
+    stated_units: dict[str, str] = field(default_factory=dict)  # by table, where the format has other ones than ours
     is_utc: bool = False  # its clock
 
     @contextmanager
@@ -108,6 +110,25 @@ class Log:
         if not known.all():
             self.notes.append(f"vslam: {np.sum(~known)} poses are marked as not known, and are left out")
 
+    def takes_poses(self, quality: np.ndarray, choices: Choices) -> bool:
+        """An autopilot does not log who sent its odometry. If fusiond's bridge did, it is no second opinion."""
+        if choices.get("vslam"):
+            return True
+        if (quality == ODOMETRY_QUALITY).all():
+            self.notes.append(
+                f"vslam: left out, since every pose has the quality {ODOMETRY_QUALITY}, as fusiond's own odometry has. "
+                "If they are a camera's, --vslam 0 takes them"
+            )
+            return False
+        self.notes.append(
+            "vslam: the logged odometry is taken for a camera's. If it is fusiond's own, give --vslam none"
+        )
+        return True
+
+    def set_triggers(self, t: Array, numbers: np.ndarray) -> None:
+        numbers = np.where(np.isfinite(numbers), numbers, np.arange(1, len(t) + 1))
+        self.triggers = [(when, f"{number:.0f}") for when, number in zip(t.tolist(), numbers, strict=True) if when > 0]
+
     def set_reference(self, whose: str, t: Array, attitude: Array, places: Array | None) -> None:
         """`places` has rows of time, latitude, longitude and altitude."""
         at = np.full((len(t), 3), np.nan)
@@ -133,7 +154,8 @@ class Log:
                 " ".join([f"{source}: this {self.kind} has no IMU samples ({has}). {self.mend}", *self.losses])
             )
         t = self.tables["imu"][0][rows["imu"]]
-        if (rate := 1 / np.median(np.diff(t))) < SLOWEST_IMU_HZ:
+        stamps = np.unique(t)
+        if (rate := len(t) / len(stamps) / np.median(np.diff(stamps))) < SLOWEST_IMU_HZ:
             raise InputError(
                 f"{source}: this {self.kind} has the IMU at {rate:.0f} Hz, too slow to follow. {self.mend}"
             )
@@ -146,7 +168,7 @@ class Log:
 
     def _mend_units(self) -> None:
         for name, columns in list(self.tables.items()):
-            if mended := units.mend(name, list(columns), self.notes, self.losses):
+            if mended := units.mend(name, list(columns), self.stated_units.get(name), self.notes, self.losses):
                 self.tables[name] = mended
             else:
                 del self.tables[name]
@@ -155,19 +177,21 @@ class Log:
                 list(self.tables["imu"]), list(self.tables.get("gnss", ())), self.notes
             )
 
-    def _timed_facts(self, start: float, end: float) -> dict[str, Any]:
+    def _timed_facts(self, zero: float, start: float, end: float) -> dict[str, Any]:
         events = [
-            [round(max(t - start, 0.0), 2), kind, printable(words)[:100]]
+            [round(max(t, start) - zero, 2), kind, printable(words)[:100]]
             for t, kind, words in sorted(self.events)
             if t < end + WILD_S
         ]
         facts: dict[str, Any] = {"events": events[:MOST_LISTED]} if events else {}
         if self.no_fix is not None:
             spans = sorted(self.no_fix, key=lambda span: span[0] - span[1])[:MOST_LISTED]
-            facts["no_fix"] = sorted([round(first - start, 2), round(last - start, 2)] for first, last in spans)
-        return facts | ({"utc_at_zero": start} if self.is_utc else {})
+            facts["no_fix"] = sorted([round(first - zero, 2), round(last - zero, 2)] for first, last in spans)
+        return facts | ({"utc_at_zero": zero} if self.is_utc else {})
 
     def _write_files(self, source: Path, folder: Path, rows: dict[str, np.ndarray], t: Array) -> None:
+        """The tables keep the log's own clock. One that is UTC counts from the first sample, and its zero is a fact."""
+        zero = float(t[0]) if self.is_utc else 0.0
         for name, columns in self.tables.items():
             times = columns[0][rows[name]]
             while name == "gnss" and len(columns) > PLAIN_FIX_COLUMNS and np.isnan(columns[-1]).all():
@@ -176,10 +200,14 @@ class Log:
                 parts = (kept[start : start + ROWS_AT_ONCE] for start in range(0, len(kept), ROWS_AT_ONCE))
                 write_table(folder, name, (
                     row for part in parts
-                    for row in np.column_stack([np.round(columns[0][part] - t[0], 6), *(each[part] for each in columns[1:])]).tolist()
+                    for row in np.column_stack([np.round(columns[0][part] - zero, 6), *(each[part] for each in columns[1:])]).tolist()
                 ), len(columns))  # fmt: skip
         facts = {"source": source.name, "kind": self.kind, **self.facts, "notes": self.notes, "losses": self.losses}
-        timed = self._timed_facts(float(t[0]), float(t[-1]))
+        if self.triggers:
+            with write_whole(folder / TRIGGERS) as stream:
+                stream.write(b"t,label\n")
+                stream.writelines(f"{when - zero:.6f},{number}\n".encode() for when, number in self.triggers)
+        timed = self._timed_facts(zero, float(t[0]), float(t[-1]))
         with write_whole(folder / FACTS) as stream:
             stream.write(yaml.safe_dump(facts, sort_keys=False, allow_unicode=True).encode())
             stream.write(yaml.safe_dump(timed, default_flow_style=None, allow_unicode=True).encode() * bool(timed))
@@ -189,6 +217,10 @@ class Log:
             np.all([np.isfinite(each) for each in columns[: len(COLUMNS[name][0].split())]], axis=0)
         )
         rows: np.ndarray = finite[_in_order(columns[0][finite])]
+        repeated = np.diff(columns[0][rows]) == 0
+        if name == "imu":  # the samples of one read of a FIFO may share a stamp
+            repeated &= np.all([np.diff(each[rows]) == 0 for each in columns[1:]], axis=0)
+        rows = np.delete(rows, np.flatnonzero(repeated) + 1)
         if lost := len(columns[0]) - len(rows):
             self.losses.append(
                 f"{name}: {lost} of {len(columns[0])} samples are left out, as damaged, repeated or out of order."
@@ -210,7 +242,7 @@ def compass_worth(*gauss: np.ndarray) -> float:
 
 
 def _in_order(t: Array) -> np.ndarray:
-    """The rows whose times are credible and rise, up to where the clock starts again."""
+    """The rows whose times are credible, in order, up to where the clock starts again."""
     if len(t) < 3:
         return np.arange(len(t))
     steps = np.diff(t)
@@ -218,5 +250,10 @@ def _in_order(t: Array) -> np.ndarray:
         (abs(np.r_[np.inf, steps]) < WILD_S) | (abs(np.r_[steps, np.inf]) < WILD_S) | (np.median(steps) > WILD_S / 2)
     )
     rows = rows[: next(iter(np.flatnonzero(np.diff(t[rows]) < -WILD_S) + 1), None)]
-    ordered: np.ndarray = rows[np.unique(t[rows], return_index=True)[1]]
+    ordered: np.ndarray = rows[np.argsort(t[rows], kind="stable")]
     return ordered
+
+
+def nearest_rows(known: Array, t: Array) -> np.ndarray:
+    """For each of `t`, the row of `known` that is nearest in time."""
+    return np.asarray(np.searchsorted((known[1:] + known[:-1]) / 2, t))

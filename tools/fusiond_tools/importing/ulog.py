@@ -27,12 +27,14 @@ MODES = {
     0: "manual", 1: "altitude", 2: "position", 3: "mission", 4: "hold", 5: "return", 10: "acro", 12: "descend",
     13: "termination", 14: "offboard", 15: "stabilised", 17: "take-off", 18: "land", 19: "follow", 20: "precision land", 21: "orbit",
 }  # fmt: skip
+TRIGGERS = ("camera_capture", "camera_trigger")  # the exposure, and failing that the command
 TOPICS = [
     *RECEIVERS, "sensor_combined", "vehicle_status", "vehicle_magnetometer", "vehicle_air_data",
-    "vehicle_attitude", "vehicle_global_position", "sensor_selection", "vehicle_visual_odometry",
+    "vehicle_attitude", "vehicle_global_position", "sensor_selection", "vehicle_visual_odometry", *TRIGGERS,
 ]  # fmt: skip
 MEND = "Set SDLOG_PROFILE to include the default set, which logs sensor_combined at full rate."
 ROVER, BOAT = 10, 11  # of MAV_TYPE
+SAME_HEIGHT_M = 0.002  # both are given in millimetres
 QUIETLY_LOST_SHARE = 0.01  # of the IMU's samples: every logger drops a few
 
 
@@ -76,7 +78,10 @@ def _fixes(log: Log, topic: Topic) -> None:
         name: np.where(_field(topic, "vel_ned_valid") == 0, np.nan, columns[name]) for name in ("vn", "ve", "vd")
     }
     columns |= {"quality": gga_quality(_field(topic, "fix_type")), "utc": _field(topic, "time_utc_usec") * 1e-6}
-    columns["ellipsoid_height"] = np.where(columns["ellipsoid_height"] == 0, np.nan, columns["ellipsoid_height"])
+    height = columns["ellipsoid_height"]  # a DroneCAN receiver that lacks the separation gives one height for both
+    columns["ellipsoid_height"] = np.where(
+        (height == 0) | (abs(height - columns["alt"]) < SAME_HEIGHT_M), np.nan, height
+    )
     log.set_fixes(topic["timestamp"] * 1e-6, _has_fix(topic), columns)
 
 
@@ -155,13 +160,19 @@ def read(path: Path, choices: Choices) -> Log:
         if topic := instance("baro", "vehicle_air_data"):
             log.tables["baro"] = [_seconds(topic), topic["baro_pressure_pa"]]
     with log.optional("vslam"):
-        if topic := instance("vslam", "vehicle_visual_odometry"):
+        if (topic := instance("vslam", "vehicle_visual_odometry")) and log.takes_poses(
+            _field(topic, "quality"), choices
+        ):
             _poses(log, topic, ulog.initial_parameters)
     with log.optional("reference"):
         if topic := instance("reference", "vehicle_attitude"):
             place = instance("place", "vehicle_global_position")
             places = np.column_stack((_seconds(place), *_place(place))) if place else None
             log.set_reference("PX4's own estimate", _seconds(topic), np.column_stack(_axes(topic, "q", 4)), places)
+    with log.optional("triggers"):
+        if topic := instance("triggers", *TRIGGERS):
+            taken = _field(topic, "result") != 0
+            log.set_triggers(topic["timestamp"][taken] * 1e-6, _field(topic, "seq")[taken])
     with log.optional("events"):
         _events(log, ulog, instance("status", "vehicle_status"))
     if (topic := instance("selection", "sensor_selection")) and len(set(topic.get("gyro_device_id", ()))) > 1:

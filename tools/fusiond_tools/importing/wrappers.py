@@ -11,6 +11,8 @@ from typing import Any
 
 import zstandard
 
+from fusiond.files import writing_scratch
+
 BLOCK = 2**20
 LONGEST_MESSAGE = 255  # bytes of zeros with which a sound message may end
 SHORTEST_TAIL = 4096  # bytes: a file system leaves whole blocks
@@ -55,7 +57,7 @@ def unwrapped(path: Path, losses: list[str], trim: bool) -> Iterator[Path]:
             yield path
             return
         plain = Path(scratch, path.stem if packed and path.stem != path.name else path.name)
-        with plain.open("wb") as out:
+        with writing_scratch(), plain.open("wb") as out:
             left = path.stat().st_size - tail + LONGEST_MESSAGE
             try:
                 while block := packed.read1(BLOCK) if packed else raw.read(min(BLOCK, left - out.tell())):
