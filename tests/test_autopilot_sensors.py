@@ -54,7 +54,9 @@ def test_a_stock_rover_gives_the_40_hz_that_it_allows_and_is_not_asked_again_for
 
 
 def test_ardupilots_field_in_microgauss_arrives_in_gauss(taken):
-    imu, _, _ = taken(StockRover(), 1.5)
+    copter = StockRover()
+    copter.grants, copter.intervals = lambda _: True, {}
+    imu, _, _ = taken(copter, 1.5)
     assert {tuple(np.round(each["mag"], 6)) for each in imu if each["mag"]} == {StockRover.FIELD}
     assert {each["pressure"] for each in imu} <= {95000, None}
 

@@ -5,6 +5,7 @@ import errno
 import json
 import random
 import re
+import struct
 from copy import deepcopy
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -548,3 +549,24 @@ def test_the_samples_of_one_read_that_share_a_stamp_are_all_kept(tmp_path):
         re.sub(r"(?m)^IMU, (\d+)", lambda found: f"IMU, {-(-int(found[1]) // 80_000) * 80_000}", log.read_text())
     )
     assert len(imported(log, tmp_path / "out")[0]["imu"]) == 100
+
+
+def test_px4s_captures_are_its_triggers_unless_they_failed(reference, tmp_path):
+    def message(kind, body):
+        return len(body).to_bytes(2, "little") + kind + body
+
+    log = reference / "logs" / "px4_quad_no_heading.ulg"  # it has their format, and no camera
+    ulog = ULog(str(log), ["sensor_combined"])
+    start, added = int(ulog.data_list[0].data["timestamp"][0]), message(b"A", b"\0\xff\x0fcamera_capture")
+    for seq, result in ((7, 1), (8, 0), (9, -1)):
+        added += message(
+            b"D", b"\xff\x0f" + struct.pack("<QQddI6fb", start + seq * 10**6, 0, 0, 0, seq, *[0] * 6, result)
+        )
+    data = log.read_bytes()
+    at = 16
+    while data[at + 2 : at + 3] != b"D":
+        at += 3 + int.from_bytes(data[at : at + 2], "little")
+    (tmp_path / "a.ulg").write_bytes(data[:at] + added + data[at:])
+    imported(tmp_path / "a.ulg", tmp_path / "out")
+    triggers = np.loadtxt(tmp_path / "out" / "triggers.csv", delimiter=",", skiprows=1)
+    assert triggers == pytest.approx(np.array([(start / 1e6 + seq, seq) for seq in (7, 9)]))
