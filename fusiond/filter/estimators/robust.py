@@ -7,6 +7,7 @@ import numpy as np
 from fusiond.filter.alignment.camera_check import CameraCheck
 from fusiond.filter.alignment.installation import Installation
 from fusiond.filter.estimators.base import Estimator
+from fusiond.filter.estimators.calibrated import CALIBRATED, LEARNED_SHARE
 from fusiond.filter.integrity.bank import Bank
 from fusiond.filter.integrity.doubts import doubts
 from fusiond.filter.integrity.hypothesis import Hypothesis
@@ -15,7 +16,7 @@ from fusiond.filter.integrity.protection import Estimate, Rival
 from fusiond.filter.integrity.separation import Separation
 from fusiond.filter.kernel.increment import Increment
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import SIZES, Block
+from fusiond.filter.kernel.state import SIZES
 from fusiond.filter.kernel.steps import Reset
 from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.models.model import SLOW_PERIOD_S
@@ -24,16 +25,6 @@ from fusiond.filter.status import Advice, Status
 from fusiond_drivers.samples import AidSample, PoseSample, Quaternion, Triple
 
 MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
-LEARNED_SHARE = 0.5  # a block is saved once its sigma is under this share of its prior; a warm start has that sigma
-# The blocks worth keeping for the next start, by their names in the calibration file.
-CALIBRATED = {
-    block.name.lower(): block
-    for block in (
-        Block.GYRO_BIAS, Block.ACCEL_BIAS, Block.GYRO_SCALE, Block.ACCEL_SCALE, Block.GNSS_LATENCY,
-        Block.GNSS_VELOCITY_LAG, Block.HARD_IRON, Block.MAG_LATENCY, Block.WHEEL_SCALE, Block.WHEEL_LATENCY,
-        Block.MOUNTING, Block.CHASSIS,
-    )
-} | {"camera_rotation": Block.ROTATION, "camera_latency": Block.LATENCY}  # fmt: skip
 
 
 class Robust(Estimator):

@@ -24,6 +24,8 @@ UNKNOWN_HEADING_SIGMA = pi / sqrt(3)  # that of a uniform angle
 UNKNOWN_SPEED_SIGMA = 30.0  # m/s: any vehicle's speed lies within a few
 INTEGRITY_RISK = 1e-4  # that an error is beyond its level, at any one moment
 OVERBOUND = 1.17  # real errors have longer tails than a Gaussian of their own sigma, but not than one this much wider
+LEVEL_SIGMAS = OVERBOUND * sqrt(-2 * log(INTEGRITY_RISK))  # the level of one Gaussian
+SLOWEST_FIX_S = 1.0  # every receiver solves once a second
 CLEAR = 3.0  # nats: twenty to one. These are the odds against one sensor's lone word, and a likelier fault is told.
 RIVAL_SIGMAS = 3.0  # a rival's distance counts as this many of the published sigmas
 
@@ -37,6 +39,7 @@ class Estimate(NamedTuple):
     t: float
     motion: Motion
     sigmas: list[float]  # of position, velocity and attitude
+    weighed: bool = False  # whether its rivals' costs are true log odds, so that the sigmas can be moments
 
     @classmethod
     def of(cls, core: View, least_heading_sigma: float = 0.0) -> "Estimate":
@@ -148,7 +151,7 @@ def certainty(
     covariance, sigmas = core.covariance, own.sigmas
     if any(config.output.lever_arm):
         covariance, sigmas, rivals = _carried(core, own, rivals, config.output.lever_arm)
-    sure = _certainty(core, sigmas, covariance.item(0, 1), rivals, ahead, config)
+    sure = _certainty(core, sigmas, covariance.item(0, 1), rivals, ahead, config, own.weighed)
     if zero_elsewhere and not core.placed:  # it knows how far it has come, but not how far from the origin
         valid = replace(sure.valid, position=False, height=False)
         sure = sure._replace(position=None, valid=valid, protection=Protection(heading=sure.protection.heading))
@@ -162,7 +165,7 @@ def certainty(
 
 
 def _certainty(
-    core: Core, own: list[float], shared: float, rivals: Sequence[Rival], ahead: float, config: Config
+    core: Core, own: list[float], shared: float, rivals: Sequence[Rival], ahead: float, config: Config, weighed: bool
 ) -> Certainty:
     """`shared` is the covariance of north and east."""
     (north, east, down, vn, ve, vd, roll, pitch, yaw), limits = own, config.limits
@@ -183,12 +186,15 @@ def _certainty(
     major = sqrt(max(principal_variances(north**2, east**2, shared * core.navigating)))
     mixtures = [[(1.0, 0.0, sigma)] for sigma in (major, down, yaw)]
     for apart, theirs, cost in rivals:
-        weight = exp(-max(cost, 0.0))
+        weight = exp(-cost if weighed else -max(cost, 0.0))
         mixtures[0].append((weight, hypot(*apart[:2]) + ahead * hypot(*apart[3:5]), max(theirs[:2])))
         mixtures[1].append((weight, abs(apart[2]) + ahead * abs(apart[5]), theirs[2]))
         mixtures[2].append((weight, abs(apart[8]), theirs[8]))
+        share = weight / sum(each[0] for each in mixtures[0])
         sigmas = [
-            max(ours, hypot(far / RIVAL_SIGMAS, sigma * RIVAL_SIGMAS / 5))
+            sqrt(ours**2 + share * (far**2 + sigma**2 - ours**2))
+            if weighed
+            else max(ours, hypot(far / RIVAL_SIGMAS, sigma * RIVAL_SIGMAS / 5))
             for ours, far, sigma in zip(sigmas, apart, theirs, strict=True)
         ]
     horizontal, vertical, heading = map(protection_level, mixtures)
@@ -201,6 +207,8 @@ def _certainty(
         protection = Protection(None, None, min(heading, pi))
         return Certainty(parked, None, (roll, pitch, yaw), protection, Valid(level, oriented), source)
     placed = tilt < 2 * VALID_TILT and core.navigating and horizontal < limits.horizontal
+    if weighed and hypot(vn, ve) > VALID_VELOCITY:  # with so vague a velocity, it must last until a slow fix comes
+        placed = placed and horizontal + LEVEL_SIGMAS * max(vn, ve) * SLOWEST_FIX_S < limits.horizontal
     valid = Valid(
         level,
         oriented,

@@ -116,13 +116,14 @@ class Receiver(Model):
         if self._last:
             wander = min(self.sigmas.horizontal, gnss.RANGE_ERROR_M[1]) ** 2 * norm(state.motion[1]) * dt / WANDER_M
             yield Spread(_level_shift(scene.core.layout), wander)
-        self._repeats.feel(scene.core, dt)
+        self._repeats.feel(state.acceleration, dt)
         self._tracker.turn(float(state.body_to_ned[2].dot(state.mean_rate)) * dt)
 
     def observe(self, scene: Scene, fix: GnssFix) -> Steps:
         core, fix = scene.core, self._repeats.mended(fix)
         measured = gnss.fix_velocity(fix)
-        if reason := gnss.poor_quality(fix) or self._repeats.refusal(core, fix, self._last):
+        speed, sigma = norm(core.state.motion[1][:2]), core.sigma(Block.VELOCITY)
+        if reason := gnss.poor_quality(fix) or self._repeats.refusal(speed, sigma, fix, self._last):
             self.position.status.refuse(reason)
             return
         core.propagate(SAME_STEP_S)

@@ -5,9 +5,7 @@ from math import exp, hypot
 
 from msgspec.structs import replace
 
-from fusiond.filter.kernel.core import View
-from fusiond.filter.kernel.state import Block
-from fusiond.filter.rotation import norm
+from fusiond.filter.rotation import Vector
 from fusiond_drivers.samples import GnssFix
 
 PERIOD_S = 0.95  # every receiver solves once a second, so a longer repeat is meant
@@ -25,8 +23,8 @@ class Repeats:
         self._changes = 0
         self._felt = 0j  # the change of velocity since the receiver's last changed
 
-    def feel(self, core: View, dt: float) -> None:
-        self._felt = self._felt * exp(-dt / 3) + complex(*core.state.acceleration[:2]) * dt
+    def feel(self, acceleration: Vector, dt: float) -> None:
+        self._felt = self._felt * exp(-dt / 3) + complex(acceleration[0], acceleration[1]) * dt
 
     def mended(self, fix: GnssFix) -> GnssFix:
         """With a held course, only the speed is measured."""
@@ -42,13 +40,11 @@ class Repeats:
         self.variance = (2 * abs(now)) ** 2 if held else 0.0  # twice, since it lasts
         return replace(fix, vn=0.0, ve=0.0) if held else fix
 
-    def refusal(self, core: View, fix: GnssFix, last: GnssFix | None) -> str | None:
-        """`last` is the last fix that was taken."""
+    def refusal(self, speed: float, sigma: float, fix: GnssFix, last: GnssFix | None) -> str | None:
+        """`speed` and `sigma` are the estimate's, and `last` is the last fix that was taken."""
         if self._coasting and fix.t - self._since < LONGEST_COAST_S:
             return "repeats its last velocity, as a receiver does that has lost the sky"
         if last is None or (fix.lat, fix.lon) != (last.lat, last.lon):
             return None
-        speed = max(
-            hypot(fix.vn or 0.0, fix.ve or 0.0), norm(core.state.motion[1][:2]) - 3 * core.sigma(Block.VELOCITY)
-        )
+        speed = max(hypot(fix.vn or 0.0, fix.ve or 0.0), speed - 3 * sigma)
         return None if fix.t - last.t > PERIOD_S and speed < RESTING_SPEED else "repeats its last position"

@@ -1,0 +1,43 @@
+"""One Kalman update of every hypothesis, which also weighs each by its likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.filter.kernel.stacked.batch import times, transposed
+from fusiond.filter.kernel.stacked.stack import HEADING, Stack
+from fusiond.filter.rotation import Array
+
+TAIL_SIGMAS = 3.5  # a residual further out is given a noise of its own size, which is a heavy tail
+
+
+class Whitened(NamedTuple):
+    """With `S = L L'` the innovations' covariance."""
+
+    inverse_root: Array  # the inverse of L
+    residual: Array  # that times the residual
+
+
+def update(stack: Stack, jacobian: Array, residual: Array, variance: Array, given: int) -> Whitened:
+    """The first `given` rows are assumptions and not data, so the likelihood is that of the others, given them."""
+    count, rows = residual.shape
+    cross = jacobian @ stack.covariance
+    innovation = cross @ transposed(jacobian)
+    diagonal = innovation.reshape(count, -1)[:, :: rows + 1]
+    np.maximum(diagonal + variance, np.square(residual / TAIL_SIGMAS), out=diagonal)
+    root = np.linalg.cholesky(innovation)
+    inverse_root = np.linalg.inv(root)
+    whitened, gain = times(inverse_root, residual), inverse_root @ cross
+    stack.log_weights -= (np.square(whitened) / 2 + np.log(root.diagonal(0, 1, 2)))[:, given:].sum(1)
+    errors = (whitened[:, None] @ gain)[:, 0]
+
+    # What cannot see the heading must not learn it from a change of the linearisation point. So each state stays as
+    # tied to the heading as a turn of the corrected estimate has it: P becomes A P A', with A = I + change e'.
+    change = stack.heading_change(errors)
+    column = stack.covariance[:, HEADING] - (gain[:, None, :, HEADING] @ gain)[:, 0]
+    column += change * (column[:, HEADING, None] / 2)
+    left = np.concatenate((gain, change[:, None], column[:, None]), 1)
+    right = np.concatenate((gain, -column[:, None], -change[:, None]), 1)
+    stack.covariance -= transposed(left) @ right
+    stack.correct(errors)
+    return Whitened(inverse_root, whitened)

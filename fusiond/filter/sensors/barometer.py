@@ -1,0 +1,68 @@
+"""The barometer, with a bias for the weather."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fusiond.filter.earth import pressure_altitude
+from fusiond.filter.kernel.phase import Phase
+from fusiond.filter.kernel.stacked.batch import DOWN
+from fusiond.filter.kernel.stacked.prediction import Instant
+from fusiond.filter.kernel.stacked.stack import POSITION, VELOCITY
+from fusiond.filter.rotation import norm
+from fusiond.filter.sensors.event import Event, Mode
+from fusiond.filter.sensors.model import EVERY_OTHER_TICK_S, Channel, Context, Model, Quantity, Rows
+from fusiond.filter.sensors.placing import UNPLACED_SIGMA
+from fusiond_drivers.samples import BaroSample
+
+SIGMA = 0.7  # m: sensor noise and draughts
+WEATHER_WALK = 0.05  # m per root second: the weather, and a day unlike the standard atmosphere
+DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: a twenty-fifth of the dynamic pressure, as height
+SILENT_S = 5.0  # after this long without a reading, a height that rests on it alone is given up
+
+
+class Barometer(Model):
+    PERIOD_S = EVERY_OTHER_TICK_S
+
+    def __init__(self, context: Context, name: str) -> None:
+        super().__init__(context, name)
+        stack, self._channel = self.stack, Channel(name, Quantity.HEIGHT, (0.5, 20.0))
+        self._bias = stack.add("baro_bias", (0.0,), WEATHER_WALK)  # m
+        leak = stack.add("baro_drift", (0.0,))  # m/s
+        stack.integrals.append((self._bias, leak))
+        stack.followers[POSITION][self._bias] = DOWN[None]
+        self._started = False
+        draughty = Mode("a draught disturbs the barometer", name, {self._bias: 1.0})
+        drifting = Mode("the barometer drifts", name)
+        seen_in = (self._channel,)
+        self.events = [
+            Event("a draught reached the barometer", 3e-4, 5.0, seen_in, starts=draughty, steps={self._bias: 2.0}),
+            Event("the barometer stepped", 1e-4, seen_in=seen_in, steps={self._bias: 30.0}),
+            Event("the barometer began to drift", 3e-5, 5.0, seen_in, starts=drifting, steps={leak: 1.0}),
+            Event("the barometer steadied", 0.05, 2.0, seen_in, ends=[draughty, drifting], clears={leak: 1.0}),
+        ]
+
+    def tick(self, dt: float) -> None:
+        stack = self.stack
+        if stack.navigating:
+            walk = DYNAMIC_PRESSURE_WALK * norm(stack[VELOCITY][stack.leader, :2]) ** 2
+            stack.variance(self._bias)[:] += walk**2 * dt
+        elif stack.t - self._channel.heard_at > SILENT_S:
+            stack.phase = Phase.ATTITUDE
+
+    def prepare(self, sample: BaroSample, then: Instant) -> None:
+        stack = self.stack
+        if stack.phase is Phase.ATTITUDE:  # the height starts again, and has lost its tie to the bias
+            stack.phase, self._started = Phase.HEIGHT, False
+        if not self._started:
+            stack.reset(self._bias, pressure_altitude(sample.pressure) + then.position[:, 2:], UNPLACED_SIGMA)
+            self._started = True
+
+    def measure(self, sample: BaroSample, then: Instant) -> Iterator[Rows]:
+        place, _, jacobian = then.point(np.zeros(3), np.zeros((1, 1)))
+        yield Rows(
+            self._channel,
+            pressure_altitude(sample.pressure) + place[:, 2:] - self.stack[self._bias],
+            {variable: -np.asarray(part)[..., 2:, :] for variable, part in jacobian.items()} | {self._bias: 1.0},
+            SIGMA**2,
+        )

@@ -1,0 +1,172 @@
+"""A receiver's position and Doppler velocity, with its slow error, its latency and its antenna's lever arm."""
+
+from collections.abc import Iterator
+from math import exp, hypot, inf, log
+
+import numpy as np
+
+from fusiond.filter.kernel.stacked.batch import DOWN, length, skew, times
+from fusiond.filter.kernel.stacked.prediction import Instant
+from fusiond.filter.kernel.stacked.stack import ATTITUDE, POSITION, VELOCITY, Kind
+from fusiond.filter.models.gnss import measurement as stated
+from fusiond.filter.models.gnss.measurement import HORIZONTAL, VERTICAL
+from fusiond.filter.models.gnss.repeats import Repeats
+from fusiond.filter.rotation import IDENTITY, ZERO, Array, from_rotvec, norm, to_matrix
+from fusiond.filter.sensors.event import HEIGHT, LEVEL, Event, Mode
+from fusiond.filter.sensors.model import STAMP_JITTER_S, Channel, Context, Model, Quantity, Refusal, Rows
+from fusiond.filter.sensors.placing import UNPLACED_SIGMA, PositionFault, tie_to_globe
+from fusiond.filter.sensors.unaided import start_navigating
+from fusiond_drivers.samples import GnssFix
+
+WHITE_SHARE = 0.2  # of the stated sigma: the part that is new in every fix
+DOPPLER_SIGMAS = np.array((0.15, 0.15, 0.3))  # m/s: in a consumer receiver
+FIRST_DOPPLER_SIGMA = 2.0  # m/s about the first one: wide, as the same fix is about to narrow it
+STATED_SPEED_SHARE = 0.5  # a receiver's speed accuracy covers all three axes, with a margin
+SMOOTHING_JITTER_S = 0.05  # a receiver smooths its velocity by a lag that varies
+LATENCY_SIGMA = 0.12  # s: the spread of common receivers about a guess
+VELOCITY_LAG_SIGMA = 0.2  # s: a receiver made for cars smooths its velocity over up to a second
+JUMP_M = 15.0  # by a reflection
+# An RTK receiver without its integers states its noise, and not the metres of bias that reflections near the ground give.
+FLOAT_SIGMA_M = 0.35  # such a solution states about this
+FLOAT_UNDERSTATED = 3.0  # and is this many times worse
+
+
+class Gnss(Model):
+    ORIENTS = True
+
+    def __init__(self, context: Context, name: str) -> None:
+        super().__init__(context, name)
+        stack, self._config = self.stack, context.config.gnss
+        self._error = stack.add("gnss_error", ZERO)  # m: the slow part of a fix's error
+        self._latency = stack.add("gnss_latency", (LATENCY_SIGMA,), 2e-4)  # s, beyond the configured one
+        self._velocity_lag = stack.add("gnss_velocity_lag", (VELOCITY_LAG_SIGMA,))  # s, beyond the position's
+        self._arm = stack.add("lever_arm", ZERO, kind=Kind.LEVER_ARM)  # m, beyond the configured one
+        self._doppler_error = stack.add("doppler_error", ZERO)  # m/s
+        self._position = Channel(name, Quantity.POSITION, (0.1, 25.0))
+        self._height = Channel("gnss_height", Quantity.HEIGHT, (0.1, 25.0))
+        self._velocity = Channel("gnss_velocity", Quantity.VELOCITY, (0.3, 50.0))
+        self._climb = Channel("gnss_climb", Quantity.HEIGHT, (0.3, 50.0))
+        level, height = (self._position, self._velocity), (self._height, self._climb)
+        self._fault = PositionFault(stack, name, level, height, JUMP_M)
+        self._repeats, self._sigmas = Repeats(), np.zeros(3)
+        self._last: GnssFix | None = None
+        self._smoothed_force = stack.mean_force  # as the receiver smooths its velocity, in the body's axes
+        self._has_height = False
+
+        restless = Mode("the fixes' error changes quickly", walks={self._error: 0.5})
+        reflected = Mode("the Doppler velocity is wrong", walks={self._doppler_error: 0.7})
+        unmeasured = Mode("the antenna is not where gnss.lever_arm has it")
+        dopplers = self._velocity, self._climb
+        self.events = [
+            *self._fault.events,
+            Event("the fixes' error began to change quickly", 3e-3, 5.0, (self._position, self._height),
+                  starts=restless, steps={self._error: 0.5}),
+            Event("the fixes' error steadied", 3e-2, 3.0, level, ends=[restless]),
+            Event("the Doppler velocity went wrong", 3e-4, 3.0, dopplers, starts=reflected,
+                  steps={self._doppler_error: 0.7}),
+            Event("the Doppler velocity came back", 0.1, 1.0, dopplers, ends=[reflected],
+                  clears={self._doppler_error: 1.0}),
+            Event("the fixes' latency changed", 1e-5, seen_in=level[:1], steps={self._latency: 0.3}),
+            Event("the antenna's lever arm is wrong", 3e-4, 10.0, level, 0.01, unmeasured,
+                  steps={self._arm: 0.7 * LEVEL, POSITION: 0.7 * LEVEL}),
+        ]  # fmt: skip
+
+    def tick(self, dt: float) -> None:
+        stack = self.stack
+        self._repeats.feel(stack.acceleration[stack.leader], dt)
+        lag = stack[self._velocity_lag].item(stack.leader)
+        kept = max(1 - dt / max(lag + dt / 2, dt), 0.0)
+        before = self._smoothed_force @ to_matrix(from_rotvec(stack.mean_rate * dt))
+        self._smoothed_force = stack.mean_force + kept * (before - stack.mean_force)
+
+    def screen(self, fix: GnssFix) -> Refusal | None:
+        stack, self._mended = self.stack, self._repeats.mended(fix)
+        speed, sigma = norm(stack[VELOCITY][stack.leader, :2]), stack.variance(VELOCITY)[stack.leader].max() ** 0.5
+        reason = stated.poor_quality(fix) or self._repeats.refusal(speed, sigma, self._mended, self._last)
+        return Refusal(reason) if reason else None
+
+    def prepare(self, fix: GnssFix, then: Instant) -> None:
+        stack, velocity, arm = self.stack, stated.fix_velocity(fix), np.array(self._config.lever_arm)
+        if not stack.plane:
+            tie_to_globe(self.context, (fix.lat, fix.lon, fix.alt or 0.0), arm)
+            stack.shift(np.zeros(3), UNPLACED_SIGMA * LEVEL)
+            stack.placed = True
+        if velocity:
+            start_navigating(self.context, velocity[0], FIRST_DOPPLER_SIGMA)
+        else:
+            start_navigating(self.context, 0.0, LEVEL * self.tuning.likely_speed + HEIGHT * FIRST_DOPPLER_SIGMA)
+        if stated.has_height(fix) and not self._has_height:
+            self._has_height, below = True, self._place(fix)[2] - stack[POSITION][:, 2:]
+            stack.shift(HEIGHT * below, UNPLACED_SIGMA * HEIGHT)
+        self._age_error(fix)
+        self._last = fix
+
+    def _age_error(self, fix: GnssFix) -> None:
+        """One Gauss-Markov step, towards the sigma that this fix has."""
+        horizontal, vertical = stated.sigmas(fix)
+        old, new = self._sigmas, np.array((horizontal, horizontal, vertical))
+        if fix.quality == 5 or (fix.sigma_h and self.context.config.platform == "rover"):
+            new *= 1 + (FLOAT_UNDERSTATED - 1) * exp(-(log(horizontal / FLOAT_SIGMA_M) ** 2))
+        # A sigma that shrinks, as when RTK locks, brings a new error as well as a smaller one.
+        elapsed = max(fix.t - self._last.t, 0.0) if self._last else inf
+        kept = exp(-elapsed / self.tuning.gnss_error_time) * np.square(new / np.maximum(old, new))
+        self.stack.fade(self._error, kept, np.square(new) - np.square(kept * old))
+        self._sigmas = new
+
+    def _place(self, fix: GnssFix) -> Array:
+        assert self.stack.plane
+        return np.array(self.stack.plane.to_position(fix.lat, fix.lon, fix.alt or 0.0))
+
+    def measure(self, fix: GnssFix, then: Instant) -> Iterator[Rows]:
+        stack = self.stack
+        lag = stack[self._latency] + (then.t - fix.t + self._config.latency)
+        arm = stack[self._arm] + self._config.lever_arm
+        antenna, velocity, jacobian = then.point(arm, lag)
+        swinging = then.attitude @ skew(then.rate)
+        jacobian |= {
+            self._error: IDENTITY,
+            self._fault.offset: IDENTITY,
+            self._latency: -velocity[:, :, None],
+            self._arm: then.attitude - swinging * lag[:, :, None],
+        }
+        horizontal, vertical = stated.sigmas(fix)
+        white = np.maximum(WHITE_SHARE * (LEVEL * horizontal + HEIGHT * vertical), stated.LEAST_SIGMA_M / 2)
+        rows = Rows(
+            self._position,
+            self._place(fix) - antenna - stack[self._error] - stack[self._fault.offset],
+            jacobian,
+            np.square(white) + LEVEL * (STAMP_JITTER_S * norm(velocity[stack.leader])) ** 2,
+            stack.variance(VELOCITY) * stack.variance(self._latency),
+        )
+        yield rows.only(HORIZONTAL, self._position)
+        if stated.has_height(fix):
+            yield rows.only(VERTICAL, self._height)
+        if measured := stated.fix_velocity(self._mended):
+            rows = self._doppler(fix, np.array(measured[0]), then, lag, times(swinging, arm), swinging)
+            yield rows.only(HORIZONTAL, self._velocity)
+            if fix.vd is not None:
+                yield rows.only(VERTICAL, self._climb)
+
+    def _doppler(self, fix: GnssFix, measured: Array, then: Instant, lag: Array, swing: Array, swinging: Array) -> Rows:
+        stack = self.stack
+        lag = lag + stack[self._velocity_lag]
+        force = stack.attitude @ self._smoothed_force
+        acceleration = force + DOWN * stack.gravity
+        predicted = then.velocity + swing - acceleration * lag + stack[self._fault.rate] + stack[self._doppler_error]
+        jitter = hypot(SMOOTHING_JITTER_S, stack[self._velocity_lag].item(stack.leader))  # none smooths evenly
+        least = (STATED_SPEED_SHARE * (fix.sigma_speed or 0.0)) ** 2 + LEVEL * self._repeats.variance
+        unsteady = (jitter * length(acceleration[stack.leader])) ** 2
+        return Rows(
+            self._velocity,
+            measured - predicted,
+            {
+                VELOCITY: IDENTITY,
+                ATTITUDE: skew(force * lag - swing) - skew(then.velocity - stack[VELOCITY]),
+                self._arm: swinging,
+                self._latency: -acceleration[:, :, None],
+                self._velocity_lag: -acceleration[:, :, None],
+                self._fault.rate: IDENTITY,
+                self._doppler_error: IDENTITY,
+            },
+            np.maximum(np.square(DOPPLER_SIGMAS), least) + unsteady,
+        )

@@ -1,0 +1,80 @@
+"""What all sensors of position share: how they place the vehicle, and the ways in which they go wrong."""
+
+from collections.abc import Sequence
+from math import atan2
+
+import numpy as np
+
+from fusiond.filter.earth import TangentPlane, magnetic_field
+from fusiond.filter.kernel.stacked.stack import POSITION, VELOCITY, Kind, Stack
+from fusiond.filter.rotation import ZERO, Array, triple
+from fusiond.filter.sensors.event import HEIGHT, LEVEL, Event, Mode
+from fusiond.filter.sensors.inertial import LOST, OTHER_HEADINGS
+from fusiond.filter.sensors.model import Channel, Context
+from fusiond_drivers.samples import Triple
+
+UNPLACED_SIGMA = 300.0  # m: wide enough for a first fix to overrule
+
+
+def tie_to_globe(context: Context, place: Triple, lever_arm: Array) -> None:
+    """Places the origin so that the leader's track so far stays where it is."""
+    stack = context.stack
+    if context.magnetic_north:
+        north, east, _ = magnetic_field(place[0], place[1], context.date)
+        stack.turn(np.full(len(stack), atan2(east, north)), 0.0)
+    sensor = stack[POSITION][stack.leader] + stack.attitude[stack.leader] @ lever_arm
+    stack.use_plane(TangentPlane.at(triple(sensor), *place))
+
+
+def from_site(context: Context, point: Triple) -> Array:
+    """With no origin, the site frame is the filter's own."""
+    origin, plane = context.config.origin, context.stack.plane
+    return np.array(plane.to_position(*TangentPlane.at(ZERO, *origin).to_place(point)) if origin and plane else point)
+
+
+def place_at(context: Context, point: Triple, lever_arm: Array, sigma: float) -> None:
+    """Puts a sensor at this point of the site, wherever the hypotheses had it."""
+    stack, origin = context.stack, context.config.origin
+    if origin and not stack.plane:
+        tie_to_globe(context, TangentPlane.at(ZERO, *origin).to_place(point), lever_arm)
+    stack.shift(from_site(context, point) - stack[POSITION] - stack.attitude @ lever_arm, sigma)
+    stack.placed = True
+
+
+class PositionFault:
+    """An offset of a sensor's positions, and its rate, on the map and in height."""
+
+    def __init__(
+        self, stack: Stack, name: str, level: Sequence[Channel], height: Sequence[Channel], size: float
+    ) -> None:
+        """`size` is that of a typical jump, in metres."""
+        offset = self.offset = stack.add(f"{name}.offset", ZERO, kind=Kind.VECTOR)  # m
+        rate = self.rate = stack.add(f"{name}.offset_rate", ZERO, kind=Kind.VECTOR)  # m/s
+        stack.integrals.append((offset, rate))
+        shifted = Mode(f"the positions from {name} are offset", name)
+        wild = Mode(f"the positions from {name} wander", name, {rate: 1.5 * LEVEL, offset: LEVEL})
+        sunk = Mode(f"the height from {name} is offset")
+        on_map, in_height = {offset: LEVEL, rate: LEVEL}, {offset: HEIGHT, rate: HEIGHT}
+        taken_in = {offset: POSITION, rate: VELOCITY}
+        bias = {stack.variables["gyro_bias"]: 0.005, stack.variables["accel_bias"]: 0.1}
+        self.events = [
+            Event(f"the positions from {name} jumped", 3e-4, seen_in=level[:1], starts=shifted,
+                  clears=on_map, steps={offset: size * LEVEL}),
+            Event(f"the positions from {name} began to creep", 1e-5, 5.0, level, starts=shifted,
+                  steps={rate: 0.8 * LEVEL}),
+            Event(f"the positions from {name} began to wander", 1e-4, seen_in=level, starts=wild,
+                  steps={rate: 0.5 * LEVEL}),
+            Event(f"the positions from {name} steadied", 0.1, 1.0, level, starts=shifted, ends=[wild],
+                  clears={rate: LEVEL}),
+            Event(f"the positions from {name} came back", 0.05, 1.0, level, ends=[shifted, wild], clears=on_map),
+            Event(f"the positions from {name} were right all along", 1e-2, 2.0, level, ends=[shifted, wild],
+                  absorbs=taken_in, clears=on_map),
+            *(Event(f"the positions from {name} were right, and the heading was not", 7e-4, 4.0, level,
+                    ends=[shifted, wild], absorbs=taken_in, clears=on_map, turns=angle, steps=LOST | bias)
+              for angle in (0.0, *OTHER_HEADINGS)),
+            Event(f"the height from {name} went wrong", 1e-4, 5.0, height, starts=sunk,
+                  steps={offset: size / 3 * HEIGHT, rate: 1.5 * HEIGHT}),
+            Event(f"the height from {name} came back", 0.05, 2.0, height, ends=[sunk], clears=in_height),
+            Event(f"the height from {name} was right all along", 1e-2, 2.0, height, ends=[sunk], absorbs=taken_in,
+                  clears=in_height),
+        ]  # fmt: skip

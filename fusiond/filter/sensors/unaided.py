@@ -1,0 +1,67 @@
+"""While nothing measures the velocity, gravity holds the tilt: velocity stays bounded, so acceleration averages out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fusiond.filter.kernel.phase import Phase
+from fusiond.filter.kernel.stacked.batch import skew
+from fusiond.filter.kernel.stacked.prediction import Instant
+from fusiond.filter.kernel.stacked.stack import ATTITUDE, POSITION, VELOCITY, Jacobian, Sigma, Stack
+from fusiond.filter.rotation import IDENTITY, Array
+from fusiond.filter.sensors.event import HEIGHT, LEVEL
+from fusiond.filter.sensors.model import Channel, Context, Model, Rows
+
+VELOCITY_MEMORY_S = 20.0  # the mean velocity is forgotten over about this time, so that a steady cruise is no error
+RESTING_SHARE = 0.03  # of the velocity's spread that is left when the IMU lies still
+HIDDEN_TILT_SIGMA = 0.03  # rad: what steady acceleration may have hidden in the tilt before navigation starts
+GIVE_UP_TILT_SIGMA = 0.06  # rad: by then gravity is the better guide, and dead reckoning is worthless
+GIVE_UP_UNAIDED_S = 10.0  # until then, a wide tilt sigma is only that of a fresh start
+
+
+def zero_velocity(stack: Stack) -> tuple[Array, Jacobian]:
+    """A residual and its Jacobian. Zero is the same on every heading, so it must not seem to show one."""
+    return -stack[VELOCITY], {VELOCITY: IDENTITY, ATTITUDE: skew(stack[VELOCITY]) * HEIGHT}
+
+
+def start_navigating(context: Context, velocity: Sigma, sigma: Sigma, in_body_axes: bool = False) -> None:
+    """A sensor has measured the velocity, which replaces the stand-in that held the tilt."""
+    stack = context.stack
+    if stack.navigating:
+        return
+    stack.reset(VELOCITY, stack.attitude @ np.asarray(velocity) if in_body_axes else velocity, sigma)
+    if in_body_axes:
+        stack.transform(VELOCITY, {VELOCITY: IDENTITY, ATTITUDE: -skew(stack[VELOCITY])})
+    stack.variance(ATTITUDE)[:] += LEVEL * HIDDEN_TILT_SIGMA**2
+    stack.phase = Phase.NAVIGATING
+
+
+class Unaided(Model):
+    def __init__(self, context: Context, name: str) -> None:
+        super().__init__(context, name)
+        self._channel = Channel(name, None)
+        self.stack.reset(VELOCITY, 0.0, self.tuning.velocity_spread)
+
+    def tick(self, dt: float) -> None:
+        stack, context, tuning = self.stack, self.context, self.tuning
+        if stack.navigating:
+            tilt_variance = stack.variance(ATTITUDE)[stack.leader, :2].max()
+            if stack.t - context.aided_at < GIVE_UP_UNAIDED_S or tilt_variance < GIVE_UP_TILT_SIGMA**2:
+                return
+            context.parked = stack[POSITION][stack.leader].copy()
+            context.parked_sigma = float(stack.variance(POSITION)[stack.leader].max()) ** 0.5
+            stack.reset(VELOCITY, 0.0, tuning.velocity_spread)
+            stack.phase = Phase.ATTITUDE
+        if context.parked_sigma and not context.resting:
+            context.parked_sigma += tuning.likely_speed * dt
+        # The stand-in for the velocity must not move the position.
+        held = LEVEL if stack.phase is Phase.HEIGHT else np.ones(3)
+        stack.fade(POSITION, 1 - held, held * context.parked_sigma**2)
+        stack[POSITION][:] += held * context.parked
+        stack.variance(VELOCITY)[:] += held * ((tuning.velocity_spread / VELOCITY_MEMORY_S) ** 2 * dt)
+
+    def assume(self, now: Instant, dt: float) -> Iterator[Rows]:
+        if not self.stack.navigating:
+            spread = self.tuning.velocity_spread * (RESTING_SHARE if self.context.resting else 1.0)
+            rows = Rows(self._channel, *zero_velocity(self.stack), np.full(3, spread**2 / dt))
+            yield rows.only(slice(2), self._channel) if self.stack.phase is Phase.HEIGHT else rows
