@@ -206,7 +206,7 @@ def _certainty(
         parked = (north, east, down) if core.parked_sigma else None
         protection = Protection(None, None, min(heading, pi))
         return Certainty(parked, None, (roll, pitch, yaw), protection, Valid(level, oriented), source)
-    placed = tilt < 2 * VALID_TILT and core.navigating and horizontal < limits.horizontal
+    placed = (weighed or tilt < 2 * VALID_TILT) and core.navigating and horizontal < limits.horizontal
     if weighed and hypot(vn, ve) > VALID_VELOCITY:  # with so vague a velocity, it must last until a slow fix comes
         placed = placed and horizontal + LEVEL_SIGMAS * max(vn, ve) * SLOWEST_FIX_S < limits.horizontal
     valid = Valid(

@@ -12,8 +12,7 @@ from fusiond.filter.rotation import Array
 from fusiond.filter.sensors.model import Channel, Rows
 
 SURPRISE_SIGMAS = 3.0  # a row further out makes the pool try the events that could explain it
-LEARNING_RATE = 0.03  # a sample, of a channel's noise: it doubles in a few seconds, and follows no single outlier
-LARGEST_PULL = 4.0  # of one row on its noise, likewise
+LARGEST_PULL = 4.0  # of one row on its noise, so that no single outlier sets it
 
 
 class Measurement:
@@ -36,6 +35,11 @@ class Measurement:
                 self._data.append((channel, where))
             else:
                 self._assumed = end
+        leader = self._leader = stack.leader
+        expected = (self._jacobian[leader] @ stack.covariance[leader] * self._jacobian[leader]).sum(1)
+        self._squares = np.square(self._residual[leader]) / (
+            expected + self._noise[leader] + self._second_order[leader]
+        )
 
     @property
     def heard(self) -> list[Hashable]:
@@ -43,11 +47,7 @@ class Measurement:
 
     def surprising(self) -> set[Hashable]:
         """The channels that surprise the leader, and the quantities that they measure."""
-        leader = self._stack.leader
-        jacobian = self._jacobian[leader]
-        expected = (jacobian @ self._stack.covariance[leader] * jacobian).sum(1)
-        expected += self._noise[leader] + self._second_order[leader]
-        squares = (np.square(self._residual[leader]) / expected).tolist()
+        squares = self._squares.tolist()
         found: set[Hashable] = set()
         for channel, where in self._data:
             channel.innovation = max(squares[where])
@@ -62,16 +62,17 @@ class Measurement:
         self._residual = self._residual[parents] - times(self._jacobian, moved)
 
     def apply(self) -> None:
-        stack, variance = self._stack, self._noise + self._second_order
+        stack, leader, variance = self._stack, self._leader, self._noise + self._second_order
         inverse_root, whitened = update(stack, self._jacobian, self._residual, variance, self._assumed)
-        # The log of the innovations' variance, less that of what it would be without the second order.
-        share = self._second_order * np.square(inverse_root.diagonal(0, 1, 2))
-        stack.log_weights -= np.log1p(-share[:, self._assumed :].clip(max=1 - 1e-9)).sum(1) / 2
-        # Each noise climbs the gradient of the leader's likelihood in its logarithm.
-        leader = stack.leader
+        # Second-order noise is refunded by what it costs, on average, a hypothesis that has no need of it: the
+        # divergence between the two innovations' densities. A full refund of `log det S` would reward vagueness.
+        share = (self._second_order * np.square(inverse_root.diagonal(0, 1, 2)))[:, self._assumed :].clip(max=1 - 1e-9)
+        stack.log_weights -= (np.log1p(-share) + share).sum(1) / 2
+        # Each noise climbs the gradient of the former leader's likelihood in its logarithm. That of a child which has
+        # just explained a residual away would never show that the sensor has become noisier.
         root = inverse_root[leader]
         gradient = self._noise[leader] * (np.square(whitened[leader] @ root) - np.square(root).sum(0))
-        pulls = np.minimum(gradient, LARGEST_PULL).tolist()
+        pulls = np.where(self._squares > SURPRISE_SIGMAS**2, LARGEST_PULL, gradient.clip(max=LARGEST_PULL)).tolist()
         for channel, where in self._data:
-            learned = channel.noise * exp(LEARNING_RATE * sum(pulls[where]) / len(pulls[where]))
+            learned = channel.noise * exp(channel.learning_rate * sum(pulls[where]) / len(pulls[where]))
             channel.noise = min(max(learned, channel.noise_range[0]), channel.noise_range[1])

@@ -33,6 +33,8 @@ from fusiond_drivers.samples import PoseSample
 
 POSITION_JITTER_M = 0.01
 ATTITUDE_JITTER = 0.002  # rad
+JITTER_RANGE = (0.25, 1600.0)  # of its variance: up to the depth of a far scene
+LEARNING_RATE = 0.3  # a pose: tracking degrades within a second
 POSITION_DRIFT = 0.07  # m per root metre
 ROTATION_DRIFT = 1.5e-4  # rad per root metre
 TURN_DRIFT = 0.002  # rad per root radian turned: calibration errors show in turns
@@ -46,7 +48,8 @@ METRIC_SCALE_SIGMA = 0.1  # an odometry that calls itself metric can be 15 % sho
 KNOWN_SCALE_SIGMAS = 4.0  # a scale this far from zero is known
 LOST_TRACKING_S = 1.0  # a pose after a silence this long may be of a new map
 MAP_JUMP = 0.1  # rad from one pose to the next, beyond the gyro's turn: more than its bias or a delay explains
-STEADY_S = 0.7  # over a stride and a half: what is quicker is too small against the noise to say anything of the scale
+# s: motion that is quicker is too small against the noise to say anything of the scale. A walker's strides are such.
+STEADY_S = {"rover": 0.7, "uav": 0.7, "handheld": 3.0}
 
 
 class Camera(Model):
@@ -64,8 +67,9 @@ class Camera(Model):
         self._mounting = stack.add(f"{own}_rotation", (MOUNTING_SIGMA,) * 3)  # rad, beyond the configured one
         self._latency = stack.add("camera_latency" if name == "vslam" else f"{name}.latency", (LATENCY_SIGMA,))
         stack.followers[POSITION][self._anchor] = IDENTITY
-        self._position = Channel(name, Quantity.VELOCITY, (0.25, 1600.0))
-        self._attitude = Channel(f"{name}_attitude", Quantity.ATTITUDE, (0.1, 100.0))
+        # A camera judges depth far worse than bearing, so each of its axes learns its own jitter.
+        self._across, self._depth = (Channel(name, Quantity.VELOCITY, JITTER_RANGE, LEARNING_RATE) for _ in range(2))
+        self._attitude = Channel(f"{name}_attitude", Quantity.ATTITUDE, (0.1, 100.0), LEARNING_RATE)
         self._last: PoseSample | None = None
         self._unit = 1.0  # m in the map's unit, roughly, so that an event's step in the scale is a share of it
         self._steady = np.zeros(3)  # map units a second, smoothed
@@ -74,11 +78,11 @@ class Camera(Model):
         lost = Mode(
             f"the poses from {name} have run away", name, {self._anchor: 3.0, self._map: 0.05, self._scale: 0.1}
         )
-        seen_in = self._position, self._attitude
+        seen_in = self._across, self._depth, self._attitude
         self.events = [
             Event(f"the map of {name} jumped", 1e-2, seen_in=seen_in,
                   steps={self._anchor: 5.0, self._map: 0.05, self._scale: 0.02}),
-            Event(f"the scale of {name} changed", 1e-3, 3.0, seen_in[:1], steps={self._anchor: 1.0, self._scale: 0.7}),
+            Event(f"the scale of {name} changed", 1e-3, 3.0, seen_in[:2], steps={self._anchor: 1.0, self._scale: 0.7}),
             Event(f"the map of {name} bent", 1e-3, 5.0, seen_in, steps={self._bend: 20 * BEND_SIGMAS}),
             Event(f"the poses from {name} ran away", 1e-3, seen_in=seen_in, starts=lost,
                   steps={self._anchor: 1.0, self._map: 0.02}),
@@ -170,7 +174,7 @@ class Camera(Model):
         stack.transform(self._anchor, {self._anchor: IDENTITY, self._map: skew(-step), self._scale: by_scale})
         unexplained = np.square(norm(in_map - self._steady * dt) * self._unit) * stack.variance(self._scale)
         stack.variance(self._anchor)[:] += unexplained / 3
-        self._steady += (in_map / dt - self._steady) * min(dt / STEADY_S, 1.0)
+        self._steady += (in_map / dt - self._steady) * min(dt / STEADY_S[self.context.config.platform], 1.0)
 
     def _lag(self, pose: PoseSample, then: Instant) -> Array:
         return self.stack[self._latency] + (then.t - pose.t)
@@ -196,4 +200,9 @@ class Camera(Model):
         yield Rows(self._attitude, residual, jacobian | {self._map: -IDENTITY}, ATTITUDE_JITTER**2)
         place, jacobian = self._camera_position(pose, then)
         jitter = POSITION_JITTER_M**2 + (STAMP_JITTER_S * norm(stack[VELOCITY][stack.leader])) ** 2
-        yield Rows(self._position, stack[self._anchor] - place, jacobian | {self._anchor: -IDENTITY}, jitter)
+        to_camera = transposed(predicted)
+        jacobian = {variable: to_camera @ np.asarray(part) for variable, part in jacobian.items()}
+        residual = batch.times(to_camera, stack[self._anchor] - place)
+        rows = Rows(self._across, residual, jacobian | {self._anchor: -to_camera}, np.full(3, jitter))
+        yield rows.only(slice(2), self._across)
+        yield rows.only(slice(2, 3), self._depth)

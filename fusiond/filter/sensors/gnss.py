@@ -25,10 +25,11 @@ STATED_SPEED_SHARE = 0.5  # a receiver's speed accuracy covers all three axes, w
 SMOOTHING_JITTER_S = 0.05  # a receiver smooths its velocity by a lag that varies
 LATENCY_SIGMA = 0.12  # s: the spread of common receivers about a guess
 VELOCITY_LAG_SIGMA = 0.2  # s: a receiver made for cars smooths its velocity over up to a second
+WANDER_M = 450.0  # over this, dead reckoning strays by a fix's sigma beyond all models, so old fixes lose weight
 JUMP_M = 15.0  # by a reflection
 # An RTK receiver without its integers states its noise, and not the metres of bias that reflections near the ground give.
 FLOAT_SIGMA_M = 0.35  # such a solution states about this
-FLOAT_UNDERSTATED = 3.0  # and is this many times worse
+FLOAT_UNDERSTATED = 5.0  # and is this many times worse
 
 
 class Gnss(Model):
@@ -66,7 +67,7 @@ class Gnss(Model):
                   steps={self._doppler_error: 0.7}),
             Event("the Doppler velocity came back", 0.1, 1.0, dopplers, ends=[reflected],
                   clears={self._doppler_error: 1.0}),
-            Event("the fixes' latency changed", 1e-5, seen_in=level[:1], steps={self._latency: 0.3}),
+            Event("gnss.latency is far off", initially=0.01, steps={self._latency: 0.4, self._velocity_lag: 0.4}),
             Event("the antenna's lever arm is wrong", 3e-4, 10.0, level, 0.01, unmeasured,
                   steps={self._arm: 0.7 * LEVEL, POSITION: 0.7 * LEVEL}),
         ]  # fmt: skip
@@ -74,6 +75,8 @@ class Gnss(Model):
     def tick(self, dt: float) -> None:
         stack = self.stack
         self._repeats.feel(stack.acceleration[stack.leader], dt)
+        travelled = norm(stack[VELOCITY][stack.leader]) * dt
+        stack.shift(np.zeros(3), LEVEL * min(self._sigmas[0], stated.RANGE_ERROR_M[1]) * (travelled / WANDER_M) ** 0.5)
         lag = stack[self._velocity_lag].item(stack.leader)
         kept = max(1 - dt / max(lag + dt / 2, dt), 0.0)
         before = self._smoothed_force @ to_matrix(from_rotvec(stack.mean_rate * dt))
@@ -90,7 +93,7 @@ class Gnss(Model):
         if not stack.plane:
             tie_to_globe(self.context, (fix.lat, fix.lon, fix.alt or 0.0), arm)
             stack.shift(np.zeros(3), UNPLACED_SIGMA * LEVEL)
-            stack.placed = True
+            stack.placed, stack.latency = True, self._latency
         if velocity:
             start_navigating(self.context, velocity[0], FIRST_DOPPLER_SIGMA)
         else:

@@ -39,6 +39,7 @@ class Channel:
     name: str
     measures: Quantity | None  # None for an assumption, which is no datum and so gives no likelihood
     noise_range: tuple[float, float] = (1.0, 1.0)  # of the factor on its variance
+    learning_rate: float = 0.03  # a sample: the noise can double in a few seconds
     noise: float = 1.0
     innovation: float = 0.0  # the leader's last, squared and normalised, in its worst row
     heard_at: float = -inf

@@ -6,7 +6,7 @@ from math import atan2
 import numpy as np
 
 from fusiond.filter.earth import TangentPlane, magnetic_field
-from fusiond.filter.kernel.stacked.stack import POSITION, VELOCITY, Kind, Stack
+from fusiond.filter.kernel.stacked.stack import POSITION, VELOCITY, Kind, Stack, Variable
 from fusiond.filter.rotation import ZERO, Array, triple
 from fusiond.filter.sensors.event import HEIGHT, LEVEL, Event, Mode
 from fusiond.filter.sensors.inertial import LOST, OTHER_HEADINGS
@@ -32,13 +32,13 @@ def from_site(context: Context, point: Triple) -> Array:
     return np.array(plane.to_position(*TangentPlane.at(ZERO, *origin).to_place(point)) if origin and plane else point)
 
 
-def place_at(context: Context, point: Triple, lever_arm: Array, sigma: float) -> None:
+def place_at(context: Context, point: Triple, lever_arm: Array, latency: Variable, sigma: float) -> None:
     """Puts a sensor at this point of the site, wherever the hypotheses had it."""
     stack, origin = context.stack, context.config.origin
     if origin and not stack.plane:
         tie_to_globe(context, TangentPlane.at(ZERO, *origin).to_place(point), lever_arm)
     stack.shift(from_site(context, point) - stack[POSITION] - stack.attitude @ lever_arm, sigma)
-    stack.placed = True
+    stack.placed, stack.latency = True, stack.latency or latency
 
 
 class PositionFault:
@@ -60,6 +60,8 @@ class PositionFault:
         self.events = [
             Event(f"the positions from {name} jumped", 3e-4, seen_in=level[:1], starts=shifted,
                   clears=on_map, steps={offset: size * LEVEL}),
+            Event(f"the positions from {name} jumped far", 3e-5, seen_in=level[:1], starts=shifted,
+                  clears=on_map, steps={offset: 50 * size * LEVEL}),
             Event(f"the positions from {name} began to creep", 1e-5, 5.0, level, starts=shifted,
                   steps={rate: 0.8 * LEVEL}),
             Event(f"the positions from {name} began to wander", 1e-4, seen_in=level, starts=wild,
@@ -67,6 +69,8 @@ class PositionFault:
             Event(f"the positions from {name} steadied", 0.1, 1.0, level, starts=shifted, ends=[wild],
                   clears={rate: LEVEL}),
             Event(f"the positions from {name} came back", 0.05, 1.0, level, ends=[shifted, wild], clears=on_map),
+            Event(f"the positions from {name} came back, to an estimate that had drifted", 0.02, seen_in=level[:1],
+                  ends=[shifted, wild], clears=on_map, steps={POSITION: size / 7 * LEVEL, VELOCITY: 0.2 * LEVEL}),
             Event(f"the positions from {name} were right all along", 1e-2, 2.0, level, ends=[shifted, wild],
                   absorbs=taken_in, clears=on_map),
             *(Event(f"the positions from {name} were right, and the heading was not", 7e-4, 4.0, level,

@@ -109,7 +109,7 @@ class Ranges(Source):
         if solution := self._solution:
             start_navigating(self.context, 0.0, self.tuning.velocity_spread)
             self.stack.fade(POSITION, 0.0, 0.0)
-            place_at(self.context, triple(solution.place), self._lever_arm, 2 * solution.sigma)
+            place_at(self.context, triple(solution.place), self._lever_arm, self._latency, 2 * solution.sigma)
             self._solution = None
 
     def measure(self, sample: RangeSample, then: Instant) -> Iterator[Rows]:

@@ -61,7 +61,7 @@ class Position(Source):
     def prepare(self, sample: PositionSample, then: Instant) -> None:
         if not (self.stack.placed and self.stack.navigating):
             start_navigating(self.context, 0.0, self.tuning.likely_speed)
-            place_at(self.context, sample.position, self._lever_arm, UNPLACED_SIGMA)
+            place_at(self.context, sample.position, self._lever_arm, self._latency, UNPLACED_SIGMA)
         kept, self._t = exp(-abs(sample.t - self._t) / SLOW_ERROR_S), sample.t
         slow = SLOW_SHARE**2 * self._variance(sample) * max(self._channel.noise, bool(sample.sigma))
         self.stack.fade(self._error, kept, slow * (1 - kept**2))

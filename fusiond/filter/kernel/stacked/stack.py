@@ -72,6 +72,7 @@ class Stack:
         self.phase = Phase.ATTITUDE
         self.oriented = False  # whether the hypotheses' north is true north, and not where the body first pointed
         self.placed = False  # whether the position is tied to the globe, or to a site
+        self.latency: Variable | None = None  # of the sensor that tied it, which passes for a shift along the track
         self.plane: TangentPlane | None = None
         self.gravity = earth.STANDARD_GRAVITY
 
@@ -159,11 +160,17 @@ class Stack:
         self.covariance[which, total.where] += gain @ self.covariance[which, part.where]
         self.covariance[which, :, total.where] += self.covariance[which, :, part.where] @ gain.T
 
+    def along_position(self) -> Array:
+        """How all states change when the vehicle is moved along each axis, with all that was placed from it."""
+        along = np.zeros((3, self.values.shape[1]))
+        for follower, gain in self.followers[POSITION].items():
+            along[:, follower.where] = gain.T
+        return along
+
     def shift(self, step: Array, sigma: Sigma) -> None:
-        """Moves the vehicle, and all that was placed from it, by a step with this sigma."""
-        along = self.dense(3, {each: gain.T for each, gain in self.followers[POSITION].items()})
-        self.values += (step[..., None, :] @ along)[:, 0]
-        self.covariance += batch.transposed(along) * np.square(sigma) @ along
+        along = self.along_position()
+        self.values += step @ along
+        self.covariance += along.T * np.square(sigma) @ along
 
     def heading_change(self, values: Array) -> Array:
         """How these states change for each radian by which the whole estimate turns, apart from the rotations."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.filter.kernel.stacked.batch import times, transposed
-from fusiond.filter.kernel.stacked.stack import HEADING, Stack
+from fusiond.filter.kernel.stacked.stack import HEADING, VELOCITY, Stack
 from fusiond.filter.rotation import Array
 
 TAIL_SIGMAS = 3.5  # a residual further out is given a noise of its own size, which is a heavy tail
@@ -31,13 +31,16 @@ def update(stack: Stack, jacobian: Array, residual: Array, variance: Array, give
     stack.log_weights -= (np.square(whitened) / 2 + np.log(root.diagonal(0, 1, 2)))[:, given:].sum(1)
     errors = (whitened[:, None] @ gain)[:, 0]
 
-    # What cannot see the heading must not learn it from a change of the linearisation point. So each state stays as
-    # tied to the heading as a turn of the corrected estimate has it: P becomes A P A', with A = I + change e'.
-    change = stack.heading_change(errors)
-    column = stack.covariance[:, HEADING] - (gain[:, None, :, HEADING] @ gain)[:, 0]
-    column += change * (column[:, HEADING, None] / 2)
-    left = np.concatenate((gain, change[:, None], column[:, None]), 1)
-    right = np.concatenate((gain, -column[:, None], -change[:, None]), 1)
+    # What cannot see the heading, or a latency, must not learn it from a change of the linearisation point. So each
+    # state stays as tied to them as the corrected estimate has it: P becomes A P A', with A = I + change' unseen.
+    unseen, changes = [HEADING], [stack.heading_change(errors)]
+    if stack.latency:
+        unseen.append(stack.latency.where.start)
+        changes.append(errors[:, VELOCITY.where] @ stack.along_position())
+    change = np.stack(changes, 1)
+    columns = stack.covariance[:, unseen] - transposed(gain[:, :, unseen]) @ gain
+    columns += columns[:, :, unseen] @ change / 2
+    left, right = np.concatenate((gain, change, columns), 1), np.concatenate((gain, -columns, -change), 1)
     stack.covariance -= transposed(left) @ right
     stack.correct(errors)
     return Whitened(inverse_root, whitened)
