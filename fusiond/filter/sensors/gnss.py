@@ -68,7 +68,7 @@ class Gnss(Model):
             Event("the Doppler velocity came back", 0.1, 1.0, dopplers, ends=[reflected],
                   clears={self._doppler_error: 1.0}),
             Event("gnss.latency is far off", initially=0.01, steps={self._latency: 0.4, self._velocity_lag: 0.4}),
-            Event("the antenna's lever arm is wrong", 3e-4, 10.0, level, 0.01, unmeasured,
+            Event("the antenna's lever arm is wrong", 3e-7, 10.0, level, 3e-5, unmeasured,
                   steps={self._arm: 0.7 * LEVEL, POSITION: 0.7 * LEVEL}),
         ]  # fmt: skip
 

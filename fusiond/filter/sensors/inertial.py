@@ -48,7 +48,7 @@ class Inertial(Model):
             Event("the accelerometer's bias stepped", 1e-5 * often, 5.0, (*motion, Quantity.HEIGHT),
                   steps={accel: (0.3, 0.3, 1.5), VELOCITY: (0, 0, 0.5)}),
             Event("the IMU missed a jolt", 3e-5 * often, 3.0, anything,
-                  steps={POSITION: 0.2, VELOCITY: 0.5, ATTITUDE: 0.02}),
+                  steps={VELOCITY: 0.5, ATTITUDE: 0.02}),
             Event("the IMU began to be shaken", 2e-5 * often, 5.0, motion, starts=shaken, steps={VELOCITY: 0.2}),
             Event("the IMU's shaking ended", 5e-2, 3.0, motion, ends=[shaken]),
             Event("the estimate went astray", 1e-7, seen_in=anything,
