@@ -12,6 +12,10 @@ from fusiond.filter.rotation import Array
 from fusiond.filter.sensors.model import Channel, Rows
 
 SURPRISE_SIGMAS = 3.0  # a row further out makes the pool try the events that could explain it
+TEMPER = 0.7  # the power of each likelihood: real errors are never quite white, so a row says less than it claims
+# A constraint's error lasts for about five ticks' rows, and the filter soon holds it. Charged its whole `log det S` at
+# each of them, a hypothesis would lose for being honestly vague, and one that is sure of a wrong heading would win.
+CONSTRAINT_SHARE = 0.2
 LARGEST_PULL = 4.0  # of one row on its noise, so that no single outlier sets it
 
 
@@ -22,7 +26,8 @@ class Measurement:
         self._jacobian = np.zeros((*self._residual.shape, stack.values.shape[1]))
         self._noise, self._second_order = np.zeros((2, *self._residual.shape))
         self._data: list[tuple[Channel, slice]] = []
-        self._assumed = end = 0
+        self._scored, self._independent = np.zeros((2, self._residual.shape[1]))
+        end = 0
         for channel, residual, jacobian, variance, second_order in rows:
             where = slice(end, end := end + residual.shape[1])
             for variable, part in jacobian.items():
@@ -33,8 +38,7 @@ class Measurement:
             channel.heard_at = stack.t
             if channel.measures:
                 self._data.append((channel, where))
-            else:
-                self._assumed = end
+                self._scored[where], self._independent[where] = 1.0, CONSTRAINT_SHARE if channel.constraint else 1.0
         leader = self._leader = stack.leader
         expected = (self._jacobian[leader] @ stack.covariance[leader] * self._jacobian[leader]).sum(1)
         self._squares = np.square(self._residual[leader]) / (
@@ -63,11 +67,13 @@ class Measurement:
 
     def apply(self) -> None:
         stack, leader, variance = self._stack, self._leader, self._noise + self._second_order
-        inverse_root, whitened = update(stack, self._jacobian, self._residual, variance, self._assumed)
+        inverse_root, whitened = update(stack, self._jacobian, self._residual, variance)
+        precision = np.square(inverse_root.diagonal(0, 1, 2))
         # Second-order noise is refunded by what it costs, on average, a hypothesis that has no need of it: the
         # divergence between the two innovations' densities. A full refund of `log det S` would reward vagueness.
-        share = (self._second_order * np.square(inverse_root.diagonal(0, 1, 2)))[:, self._assumed :].clip(max=1 - 1e-9)
-        stack.log_weights -= (np.log1p(-share) + share).sum(1) / 2
+        share = (self._second_order * precision).clip(max=1 - 1e-9)
+        vagueness = np.log((1 - share) / precision) + share
+        stack.log_weights -= TEMPER / 2 * (np.square(whitened) * self._scored + vagueness * self._independent).sum(1)
         # Each noise climbs the gradient of the former leader's likelihood in its logarithm. That of a child which has
         # just explained a residual away would never show that the sensor has become noisier.
         root = inverse_root[leader]

@@ -22,6 +22,7 @@ SURPRISE_TRIAL_S = 2.5  # an event that is tried on a surprise has this long, wh
 SURPRISE_PERIOD_S = 0.45  # while surprises go on, an event is tried again this often
 SURPRISE_ONSET_S = 1.0  # an event that a surprise shows may have happened at any time within this
 HEARD_S = 2.5  # an event is tried only while a channel that could show it has been heard within this time
+CROWDED = 100  # hypotheses: more are reduced at once, which bounds the cost of a tick
 PARENT_NATS = 7.0  # behind the leader: the child of a less likely hypothesis could not matter
 PUBLISHED_NATS = 1.0  # another hypothesis is published once it leads by this, so that equals do not take turns
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # spreads the events' first trials evenly over their periods
@@ -103,7 +104,7 @@ class Pool:
                 parents = self._branch(births)
                 measurement.inherit(parents, stack.values - before[parents])
             measurement.apply()
-        if stack.t - self._reduced_at > REDUCTION_PERIOD_S:
+        if stack.t - self._reduced_at > REDUCTION_PERIOD_S or len(stack) > CROWDED:
             self._reduced_at = stack.t
             self._reduce()
             self._branch(self._on_schedule())
@@ -139,7 +140,7 @@ class Pool:
         for index in np.argsort(-weights, kind="stable")[: np.sum(weights > weights.max() - PARENT_NATS)].tolist():
             if event.can_befall(self.hypotheses[index].modes):
                 parents.setdefault(families[index], index)
-        return list(parents.values())
+        return list(parents.values())[:HEADINGS]
 
     def _branch(self, births: Sequence[Birth]) -> list[int]:
         """It returns, for each hypothesis, the one that it was or that it came from."""

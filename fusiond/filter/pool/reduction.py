@@ -6,7 +6,8 @@ from math import pi
 import numpy as np
 
 from fusiond.filter.kernel.stacked import batch
-from fusiond.filter.kernel.stacked.stack import ATTITUDE, Stack
+from fusiond.filter.kernel.stacked.stack import ATTITUDE, HEADING, Stack
+from fusiond.filter.kernel.state import LINEAR_TURN
 from fusiond.filter.pool.hypothesis import Hypothesis
 
 HEADINGS = 8  # in the first generation: each is then near enough to the truth for one Jacobian
@@ -49,9 +50,13 @@ def survivors(stack: Stack, hypotheses: Sequence[Hypothesis]) -> list[int]:
 
 
 def _stands_for(stack: Stack, indices: list[int]) -> list[list[bool]]:
-    """For each pair, whether the second lies within a sigma of the first in every state, and is not much vaguer."""
+    """For each pair, whether the second lies within a sigma of the first in every state, and is not much vaguer.
+
+    However vague the heading is, one Jacobian cannot stand for two that are far apart.
+    """
     values, attitudes = stack.values[indices], stack.attitude[indices]
     sigmas = np.sqrt(abs(stack.diagonal[indices])) + _NO_SIGMA
+    sigmas[:, HEADING] = np.minimum(sigmas[:, HEADING], LINEAR_TURN)
     apart = values - values[:, None]
     apart[:, :, ATTITUDE.where] = batch.tilt_and_heading(attitudes @ batch.transposed(attitudes)[:, None])
     pairs: list[list[bool]] = (np.maximum(abs(apart), sigmas / WIDER_SIGMAS) < sigmas[:, None]).all(2).tolist()

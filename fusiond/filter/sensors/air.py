@@ -43,7 +43,7 @@ class Air(Model):
 
     def __init__(self, context: Context, name: str) -> None:
         super().__init__(context, name)
-        stack, self._channel = self.stack, Channel("drag", Quantity.VELOCITY, (1.0, 50.0))
+        stack, self._channel = self.stack, Channel("drag", Quantity.VELOCITY, (1.0, 50.0), constraint=True)
         self._wind = add_wind(stack)
         self._drag = stack.add("drag", (TYPICAL_DRAG,), 0.001, TYPICAL_DRAG)  # 1/s, at low speed
         self._side_drag = stack.add("side_drag", (0.1,), 0.001)  # 1/s more, sideways

@@ -45,6 +45,7 @@ MOUNTING_SIGMA = 0.15  # rad: a camera that is tilted towards the road, and nobo
 LATENCY_SIGMA = 0.02  # s: exposure and transfer before the frame is stamped
 UNKNOWN_SCALE_SIGMA = 50.0  # m in a map's unit, which is the depth of its first scene
 METRIC_SCALE_SIGMA = 0.1  # an odometry that calls itself metric can be 15 % short
+CORRELATED_POSES = 10.0  # an error of the scale, and one of the map's rotation, last for about this many
 KNOWN_SCALE_SIGMAS = 4.0  # a scale this far from zero is known
 LOST_TRACKING_S = 1.0  # a pose after a silence this long may be of a new map
 MAP_JUMP = 0.1  # rad from one pose to the next, beyond the gyro's turn: more than its bias or a delay explains
@@ -172,8 +173,10 @@ class Camera(Model):
         by_scale = (to_ned @ self._steady * dt)[:, :, None]
         stack[self._anchor][:] += step
         stack.transform(self._anchor, {self._anchor: IDENTITY, self._map: skew(-step), self._scale: by_scale})
-        unexplained = np.square(norm(in_map - self._steady * dt) * self._unit) * stack.variance(self._scale)
-        stack.variance(self._anchor)[:] += unexplained / 3
+        quick = norm(in_map - self._steady * dt) ** 2
+        # A wrong scale times a wrong rotation is in no Jacobian, and lasts for many poses.
+        turned = CORRELATED_POSES * stack.variance(self._map).sum(1, keepdims=True) * (in_map @ in_map)
+        stack.variance(self._anchor)[:] += (quick / 3 + turned) * stack.variance(self._scale) * self._unit**2
         self._steady += (in_map / dt - self._steady) * min(dt / STEADY_S[self.context.config.platform], 1.0)
 
     def _lag(self, pose: PoseSample, then: Instant) -> Array:

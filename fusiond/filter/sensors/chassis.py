@@ -59,7 +59,7 @@ class OnWheels(Model):
 class NonHolonomic(OnWheels):
     def __init__(self, context: Context, name: str) -> None:
         super().__init__(context, name)
-        stack, self._channel = self.stack, Channel(name, Quantity.VELOCITY, (1.0, 4.0))
+        stack, self._channel = self.stack, Channel(name, Quantity.VELOCITY, (1.0, 4.0), constraint=True)
         # m to the axle that does not slide; rad of slip and of squat for each m/s^2, about 0.3 deg in a car
         self._chassis = stack.add("chassis", (1.0, 0.005, 0.005))
         self._roll_axis = stack.add("roll_axis", (1.0,))  # m: the IMU's height above it

@@ -6,12 +6,13 @@ from math import dist, hypot, inf
 import numpy as np
 
 from fusiond.filter import earth
-from fusiond.filter.kernel.stacked.batch import length, skew, times, transposed
+from fusiond.filter.kernel.stacked.batch import DOWN, from_rotvec, length, skew, times, transposed
 from fusiond.filter.kernel.stacked.prediction import Instant
 from fusiond.filter.kernel.stacked.stack import ATTITUDE, VELOCITY, Kind
 from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.rotation import IDENTITY, ZERO, norm
 from fusiond.filter.sensors.event import Event, Mode
+from fusiond.filter.sensors.inertial import LOST, OTHER_HEADINGS
 from fusiond.filter.sensors.model import EVERY_OTHER_TICK_S, Channel, Context, Model, Quantity, Refusal, Rows
 from fusiond_drivers.samples import MagSample, Triple
 
@@ -19,6 +20,7 @@ WEAKEST_FIELD = 0.03  # gauss: less is no reading
 HORIZONTAL_RANGE, VERTICAL_RANGE = (0.1, 0.4), (-0.6, 0.6)  # gauss: the Earth's field, where a compass is of use
 SIGMA = 0.016  # gauss: stray fields
 GAIN_SIGMA = 0.1  # real ones read up to a fifth weak
+TURNED_SIGMA = 0.5  # rad, about each quarter turn by which a compass may be mounted wrong
 UNPLACED_FIELD_SIGMA = 0.1  # gauss: of the strength and the dip, before a fix says where on the Earth it is
 MODEL_SIGMA = 0.01  # gauss: the crust and buildings, which the World Magnetic Model leaves out
 MODEL_RADIUS_M = 50_000.0  # the model's field changes by about MODEL_SIGMA / 5 over this distance
@@ -49,6 +51,7 @@ class Compass(Model):
         self._gain = stack.add("mag_gain", (GAIN_SIGMA,))  # gain - 1
         self._field = stack.add("magnetic_field", ZERO, 1e-5, kind=Kind.VECTOR)  # gauss
         self._latency = stack.add("mag_latency", (0.02,))  # s: a magnetometer is filtered harder than a gyro
+        self._yaw = stack.add("mag_yaw", (0.0,))  # rad, from the IMU's axes to its own
         self._stray = stack.add("stray_field", ZERO)  # gauss, body axes
         flies = context.config.platform == "uav"
         self._motors = stack.add("motor_field", (MOTOR_FIELD_SIGMA,) * 3) if flies else None
@@ -63,6 +66,11 @@ class Compass(Model):
             Event("the compass's hard iron changed", 1e-4, seen_in=seen_in, steps={self._iron: 0.3}),
             Event("the compass is not calibrated", initially=2e-3, starts=Mode("the compass is not calibrated"),
                   steps={self._iron: 0.5, self._soft_iron: 0.1}),
+            *(Event("the compass is turned", initially=2e-5, moves={self._yaw: angle}, steps={self._yaw: TURNED_SIGMA})
+              for angle in (0.0, *OTHER_HEADINGS)),
+            *(Event("the compass is turned, and gave a wrong heading", 3e-7, 9.0, (Quantity.POSITION,), turns=-angle,
+                    moves={self._yaw: angle}, steps=LOST | {self._yaw: TURNED_SIGMA, self._iron: 0.05})
+              for angle in OTHER_HEADINGS),
         ]  # fmt: skip
 
     def screen(self, sample: MagSample) -> Refusal | None:
@@ -90,11 +98,12 @@ class Compass(Model):
 
     def measure(self, sample: MagSample, then: Instant) -> Iterator[Rows]:
         stack, field, ned_to_body = self.stack, self.stack[self._field], transposed(then.attitude)
+        turn = from_rotvec(-stack[self._yaw] * DOWN)
         distortion = IDENTITY * (1 + stack[self._gain][:, None]) + (
             stack[self._soft_iron] @ _SOFT_IRON.reshape(5, 9)
         ).reshape(-1, 3, 3)
         sweeping = skew(then.rate)
-        ned_to_then = (IDENTITY + sweeping * stack[self._latency][:, None]) @ ned_to_body
+        ned_to_then = turn @ (IDENTITY + sweeping * stack[self._latency][:, None]) @ ned_to_body
         in_body, ned_to_reading = times(ned_to_then, field), distortion @ ned_to_then
         predicted = times(distortion, in_body) + stack[self._iron] + stack[self._stray]
         jacobian = {
@@ -103,8 +112,9 @@ class Compass(Model):
             self._iron: IDENTITY,
             self._stray: IDENTITY,
             self._soft_iron: (_SOFT_IRON @ in_body.T).T,
+            self._yaw: distortion @ skew(in_body)[:, :, 2:],
             self._gain: in_body[:, :, None],
-            self._latency: distortion @ sweeping @ ned_to_body @ field[:, :, None],
+            self._latency: distortion @ turn @ sweeping @ ned_to_body @ field[:, :, None],
         }
         if self._motors and self.context.shake.variance[ACCEL].sum() > RUNNING_MOTORS:
             load = norm(stack.mean_force) / stack.gravity

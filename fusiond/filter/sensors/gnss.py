@@ -29,6 +29,7 @@ WANDER_M = 450.0  # over this, dead reckoning strays by a fix's sigma beyond all
 JUMP_M = 15.0  # by a reflection
 # An RTK receiver without its integers states its noise, and not the metres of bias that reflections near the ground give.
 FLOAT_SIGMA_M = 0.35  # such a solution states about this
+FLOAT_SPREAD = 1.8  # give or take this factor,
 FLOAT_UNDERSTATED = 5.0  # and is this many times worse
 
 
@@ -109,7 +110,7 @@ class Gnss(Model):
         horizontal, vertical = stated.sigmas(fix)
         old, new = self._sigmas, np.array((horizontal, horizontal, vertical))
         if fix.quality == 5 or (fix.sigma_h and self.context.config.platform == "rover"):
-            new *= 1 + (FLOAT_UNDERSTATED - 1) * exp(-(log(horizontal / FLOAT_SIGMA_M) ** 2))
+            new *= 1 + (FLOAT_UNDERSTATED - 1) * exp(-(log(horizontal / FLOAT_SIGMA_M, FLOAT_SPREAD) ** 2))
         # A sigma that shrinks, as when RTK locks, brings a new error as well as a smaller one.
         elapsed = max(fix.t - self._last.t, 0.0) if self._last else inf
         kept = exp(-elapsed / self.tuning.gnss_error_time) * np.square(new / np.maximum(old, new))

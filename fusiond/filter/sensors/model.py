@@ -40,6 +40,7 @@ class Channel:
     measures: Quantity | None  # None for an assumption, which is no datum and so gives no likelihood
     noise_range: tuple[float, float] = (1.0, 1.0)  # of the factor on its variance
     learning_rate: float = 0.03  # a sample: the noise can double in a few seconds
+    constraint: bool = False  # whether its rows are a model of the vehicle, whose errors last, and no reading
     noise: float = 1.0
     innovation: float = 0.0  # the leader's last, squared and normalised, in its worst row
     heard_at: float = -inf

@@ -1,4 +1,4 @@
-"""One Kalman update of every hypothesis, which also weighs each by its likelihood."""
+"""One Kalman update of every hypothesis."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,13 @@ TAIL_SIGMAS = 3.5  # a residual further out is given a noise of its own size, wh
 
 
 class Whitened(NamedTuple):
-    """With `S = L L'` the innovations' covariance."""
+    """With `S = L L'` the innovations' covariance. Each row is then independent, given those before it."""
 
     inverse_root: Array  # the inverse of L
     residual: Array  # that times the residual
 
 
-def update(stack: Stack, jacobian: Array, residual: Array, variance: Array, given: int) -> Whitened:
-    """The first `given` rows are assumptions and not data, so the likelihood is that of the others, given them."""
+def update(stack: Stack, jacobian: Array, residual: Array, variance: Array) -> Whitened:
     count, rows = residual.shape
     cross = jacobian @ stack.covariance
     innovation = cross @ transposed(jacobian)
@@ -28,7 +27,6 @@ def update(stack: Stack, jacobian: Array, residual: Array, variance: Array, give
     root = np.linalg.cholesky(innovation)
     inverse_root = np.linalg.inv(root)
     whitened, gain = times(inverse_root, residual), inverse_root @ cross
-    stack.log_weights -= (np.square(whitened) / 2 + np.log(root.diagonal(0, 1, 2)))[:, given:].sum(1)
     errors = (whitened[:, None] @ gain)[:, 0]
 
     # What cannot see the heading, or a latency, must not learn it from a change of the linearisation point. So each
