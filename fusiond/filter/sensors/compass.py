@@ -58,12 +58,15 @@ class Compass(Model):
         self._started = False
         self._model_at: Triple = (inf, inf, inf)  # where the model's field was last looked up
         disturbed = Mode("a stray field disturbs the compass", name, {self._stray: 0.05})
+        offset = Mode("a steady field offsets the compass", name)
+        stack.followers[self._iron] = {self._iron: IDENTITY}
         seen_in = (self._channel,)
         self.events = [
             Event("a stray field reached the compass", 1e-3, 5.0, seen_in, starts=disturbed, steps={self._stray: 0.1}),
-            Event("the stray field passed", 0.05, 2.0, seen_in, ends=[disturbed], clears={self._stray: 1.0}),
-            Event("the stray field stayed, as a new hard iron", 0.01, 4.0, seen_in, ends=[disturbed]),
-            Event("the compass's hard iron changed", 1e-4, seen_in=seen_in, steps={self._iron: 0.3}),
+            Event("a magnet came near the compass", 1e-3, seen_in=seen_in, starts=offset, steps={self._stray: 0.25}),
+            Event("the stray field passed", 0.05, 2.0, seen_in, ends=[disturbed, offset], clears={self._stray: 1.0}),
+            Event("the stray field stayed, as a new hard iron", 0.02, 4.0, seen_in, ends=[disturbed, offset],
+                  absorbs={self._stray: self._iron}, clears={self._stray: 1.0}),
             Event("the compass is not calibrated", initially=2e-3, starts=Mode("the compass is not calibrated"),
                   steps={self._iron: 0.5, self._soft_iron: 0.1}),
             *(Event("the compass is turned", initially=2e-5, moves={self._yaw: angle}, steps={self._yaw: TURNED_SIGMA})

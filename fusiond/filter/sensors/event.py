@@ -33,7 +33,7 @@ class Event:
     starts: Mode | None = None
     ends: Collection[Mode] = ()  # it can befall only a hypothesis that is in one of these
     # What it does to the states, in this order.
-    absorbs: Mapping[Variable, Variable] = field(default_factory=dict)  # a fault's state into position or velocity
+    absorbs: Mapping[Variable, Variable] = field(default_factory=dict)  # a fault's state into the estimate
     clears: Mapping[Variable, Sigma] = field(default_factory=dict)  # 1 for each axis that returns to zero
     turns: float = 0.0  # rad: the body, about the vertical
     moves: Mapping[Variable, Sigma] = field(default_factory=dict)  # by known amounts

@@ -165,7 +165,7 @@ class Gnss(Model):
             measured - predicted,
             {
                 VELOCITY: IDENTITY,
-                ATTITUDE: skew(force * lag - swing) - skew(then.velocity - stack[VELOCITY]),
+                ATTITUDE: skew(force * lag - swing + then.gained),
                 self._arm: swinging,
                 self._latency: -acceleration[:, :, None],
                 self._velocity_lag: -acceleration[:, :, None],

@@ -169,8 +169,8 @@ class Airspeed(Speed):
 
     def measure(self, sample: AirspeedSample, then: Instant) -> Iterator[Rows]:
         stack, lag = self.stack, self._lag(sample, then)
-        velocity = then.point(self._lever_arm, lag)[1] - stack.acceleration * lag
-        air = through_air(velocity, stack[self._wind])
+        velocity = then.point(self._lever_arm, lag)[1]
+        air = through_air(velocity - stack.acceleration * lag, stack[self._wind])
         speed, gain = length(air)[:, None] + 1e-9, 1 + stack[self._scale]
         along = (air * gain / speed)[:, None]
         vague = (stack.variance(VELOCITY)[:, :2] + stack.variance(self._wind)).sum(1, keepdims=True)
@@ -179,6 +179,7 @@ class Airspeed(Speed):
             sample.speed - gain * speed - stack[self._offset],
             {
                 VELOCITY: along,
+                ATTITUDE: along @ skew(then.gained + then.velocity - velocity),
                 self._wind: -along[:, :, :2],
                 self._scale: speed[:, None],
                 self._latency: -along @ stack.acceleration[:, :, None],

@@ -83,7 +83,8 @@ class Instant:
         self.t, self.rate, self.turn, self._age = mark.t, mark.rate, since.turn, since.dt
         self.attitude = stack.attitude @ since.turn.T
         self._weightless = stack[VELOCITY] - DOWN * (stack.gravity * since.dt)
-        self.velocity = self._weightless - self.attitude @ since.velocity
+        self.gained = self.attitude @ since.velocity  # by the specific force, since then
+        self.velocity = self._weightless - self.gained
         mean_velocity = self.velocity + DOWN * (stack.gravity * since.dt / 2)
         self.position = stack[POSITION] - mean_velocity * since.dt - self.attitude @ since.travel
 
@@ -92,7 +93,7 @@ class Instant:
         arm, swing = times(self.attitude, lever_arm), times(self.attitude, lever_arm @ skew(-self.rate))
         velocity = self.velocity + swing
         by_velocity = IDENTITY * -(lag[:, :, None] + self._age)
-        by_attitude = skew(swing * lag - arm + (self.velocity - self._weightless) * (lag + self._age / 2))
+        by_attitude = skew(swing * lag - arm - self.gained * (lag + self._age / 2))
         place = self.position + arm - velocity * lag
         return place, velocity, {POSITION: IDENTITY, VELOCITY: by_velocity, ATTITUDE: by_attitude}
 

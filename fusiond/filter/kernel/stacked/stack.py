@@ -62,7 +62,7 @@ class Stack:
         self.log_weights = np.zeros(1)
         self.prior_variance, self.walk_variance = np.zeros((2, size))
         self.integrals: list[tuple[Variable, Variable]] = []  # each with its rate
-        # What must move with the position or the velocity, for the sensors that measure against it to see no change.
+        # What must move with a variable, such as the position, for the sensors that measure against it to see no change.
         self.followers: dict[Variable, dict[Variable, Array]] = {
             each: {each: IDENTITY} for each in (POSITION, VELOCITY)
         }
