@@ -1,6 +1,7 @@
 """The barometer, with a bias for the weather."""
 
 from collections.abc import Iterator
+from math import exp
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from fusiond_drivers.samples import BaroSample
 SIGMA = 0.7  # m: sensor noise and draughts
 WEATHER_WALK = 0.05  # m per root second: the weather, and a day unlike the standard atmosphere
 DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: a twenty-fifth of the dynamic pressure, as height
+DRAUGHT_S = 5.0  # a gust, or a rotor's wash, passes in about this time, and leaves the bias as it was
 SILENT_S = 5.0  # after this long without a reading, a height that rests on it alone is given up
 
 
@@ -28,22 +30,31 @@ class Barometer(Model):
         super().__init__(context, name)
         stack, self._channel = self.stack, Channel(name, Quantity.HEIGHT, (0.5, 20.0))
         self._bias = stack.add("baro_bias", (0.0,), WEATHER_WALK)  # m
+        self._draught = stack.add("baro_draught", (0.0,))  # m
         leak = stack.add("baro_drift", (0.0,))  # m/s
         stack.integrals.append((self._bias, leak))
         stack.followers[POSITION][self._bias] = DOWN[None]
         self._started = False
-        draughty = Mode("a draught disturbs the barometer", name, {self._bias: 1.0})
+        draughty = Mode("a draught disturbs the barometer", name, {self._draught: 1.2})
         drifting = Mode("the barometer drifts", name)
         seen_in = (self._channel,)
         self.events = [
-            Event("a draught reached the barometer", 3e-4, 5.0, seen_in, starts=draughty, steps={self._bias: 2.0}),
+            Event("a draught reached the barometer", 3e-4, 5.0, seen_in, starts=draughty, steps={self._draught: 2.0}),
             Event("the barometer stepped", 1e-4, seen_in=seen_in, steps={self._bias: 30.0}),
-            Event("the barometer began to drift", 3e-5, 5.0, seen_in, starts=drifting, steps={leak: 1.0}),
-            Event("the barometer steadied", 0.05, 2.0, seen_in, ends=[draughty, drifting], clears={leak: 1.0}),
+            Event("the barometer began to drift", 3e-5, 5.0, seen_in, starts=drifting, steps={leak: 0.3}),
+            Event(
+                "the barometer steadied",
+                0.05,
+                2.0,
+                seen_in,
+                ends=[draughty, drifting],
+                clears={leak: 1.0, self._draught: 1.0},
+            ),
         ]
 
     def tick(self, dt: float) -> None:
         stack = self.stack
+        stack.fade(self._draught, exp(-dt / DRAUGHT_S), 0.0)
         if stack.navigating:
             walk = DYNAMIC_PRESSURE_WALK * norm(stack[VELOCITY][stack.leader, :2]) ** 2
             stack.variance(self._bias)[:] += walk**2 * dt
@@ -62,7 +73,8 @@ class Barometer(Model):
         place, _, jacobian = then.point(np.zeros(3), np.zeros((1, 1)))
         yield Rows(
             self._channel,
-            pressure_altitude(sample.pressure) + place[:, 2:] - self.stack[self._bias],
-            {variable: -np.asarray(part)[..., 2:, :] for variable, part in jacobian.items()} | {self._bias: 1.0},
+            pressure_altitude(sample.pressure) + place[:, 2:] - self.stack[self._bias] - self.stack[self._draught],
+            {variable: -np.asarray(part)[..., 2:, :] for variable, part in jacobian.items()}
+            | {self._bias: 1.0, self._draught: 1.0},
             SIGMA**2,
         )

@@ -65,7 +65,7 @@ class Camera(Model):
         self._map = stack.add(f"{own}_map", ZERO, kind=Kind.ROTATION)  # from the map to the world
         self._scale = stack.add(f"{own}_scale", (0.0,))  # times `_unit`
         self._bend = stack.add(f"{own}_bend", BEND_SIGMAS.tolist())
-        self._mounting = stack.add(f"{own}_rotation", (MOUNTING_SIGMA,) * 3)  # rad, beyond the configured one
+        self._mounting = stack.add(f"{own}_rotation", (MOUNTING_SIGMA,) * 3, kind=Kind.MOUNTING)  # rad
         self._latency = stack.add("camera_latency" if name == "vslam" else f"{name}.latency", (LATENCY_SIGMA,))
         stack.followers[POSITION][self._anchor] = IDENTITY
         # A camera judges depth far worse than bearing, so each of its axes learns its own jitter.
@@ -88,7 +88,7 @@ class Camera(Model):
             Event(f"the poses from {name} ran away", 1e-3, seen_in=seen_in, starts=lost,
                   steps={self._anchor: 1.0, self._map: 0.02}),
             Event(f"the poses from {name} steadied", 0.05, 2.0, seen_in, ends=[lost]),
-            Event(f"the poses from {name} are late", 1e-5, 10.0, seen_in, 1e-2, steps={self._latency: 0.2}),
+            Event(f"the poses from {name} are late", 1e-5, 10.0, seen_in, 1e-2, steps={self._latency: 0.3}),
         ]  # fmt: skip
 
     def due(self, pose: PoseSample, last_t: float) -> bool:

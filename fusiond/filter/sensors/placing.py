@@ -76,8 +76,9 @@ class PositionFault:
             *(Event(f"the positions from {name} were right, and the heading was not", 7e-4, 4.0, level,
                     ends=[shifted, wild], absorbs=taken_in, clears=on_map, turns=angle, steps=LOST | bias)
               for angle in (0.0, *OTHER_HEADINGS)),
-            Event(f"the height from {name} went wrong", 1e-4, 5.0, height, starts=sunk,
-                  steps={offset: size / 3 * HEIGHT, rate: 1.5 * HEIGHT}),
+            Event(f"the height from {name} jumped", 1e-4, seen_in=height[:1], starts=sunk, clears=in_height,
+                  steps={offset: size * HEIGHT}),
+            Event(f"the height from {name} began to creep", 1e-4, 5.0, height, starts=sunk, steps={rate: 2 * HEIGHT}),
             Event(f"the height from {name} came back", 0.05, 2.0, height, ends=[sunk], clears=in_height),
             Event(f"the height from {name} was right all along", 1e-2, 2.0, height, ends=[sunk], absorbs=taken_in,
                   clears=in_height),

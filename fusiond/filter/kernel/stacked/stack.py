@@ -25,6 +25,7 @@ class Kind(Enum):
     POINT = auto()  # a place in the world
     VECTOR = auto()  # in the world's axes
     ROTATION = auto()  # into the world's axes; its error is a small rotation in them
+    MOUNTING = auto()  # a rotation vector in the body's axes
     LEVER_ARM = auto()  # in the body's axes, and free to hide a wrong heading by turning against it
 
 
@@ -205,6 +206,15 @@ class Stack:
         for variable, matrices in self.rotations.items():
             self.rotations[variable] = batch.from_rotvec(errors[:, variable.where]) @ matrices
             self.values[:, variable.where] = 0.0
+
+    def follow_correction(self, errors: Array) -> None:
+        """A map's rotation and a sensor's mounting are seen only together, which must stay so at the corrected estimate."""
+        for each in self._of_kind(Kind.ROTATION, Kind.MOUNTING):
+            if each.kind is Kind.MOUNTING:
+                self.transform(each, {each: batch.from_rotvec(errors[:, each.where] / -2)})
+            elif each is not ATTITUDE:
+                turn = batch.from_rotvec(errors[:, ATTITUDE.where])
+                self.transform(each, {each: turn, ATTITUDE: IDENTITY - turn})
 
     def use_plane(self, plane: TangentPlane) -> None:
         self.plane, self.gravity = plane, earth.gravity(plane.lat, plane.alt)

@@ -41,4 +41,5 @@ def update(stack: Stack, jacobian: Array, residual: Array, variance: Array) -> W
     left, right = np.concatenate((gain, change, columns), 1), np.concatenate((gain, -columns, -change), 1)
     stack.covariance -= transposed(left) @ right
     stack.correct(errors)
+    stack.follow_correction(errors)
     return Whitened(inverse_root, whitened)
