@@ -8,13 +8,14 @@ from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.stacked.batch import skew
 from fusiond.filter.kernel.stacked.prediction import Instant
 from fusiond.filter.kernel.stacked.stack import ATTITUDE, POSITION, VELOCITY, Jacobian, Sigma, Stack
-from fusiond.filter.rotation import IDENTITY, Array
+from fusiond.filter.rotation import IDENTITY, Array, norm
 from fusiond.filter.sensors.event import HEIGHT, LEVEL
 from fusiond.filter.sensors.model import Channel, Context, Model, Rows
 
 VELOCITY_MEMORY_S = 20.0  # the mean velocity is forgotten over about this time, so that a steady cruise is no error
 RESTING_SHARE = 0.03  # of the velocity's spread that is left when the IMU lies still
 HIDDEN_TILT_SIGMA = 0.03  # rad: what steady acceleration may have hidden in the tilt before navigation starts
+CALM_ACCELERATION, AGITATION_S = 1.0, 1.0  # m/s^2, as a mean over this many seconds: a body that is carried gently
 GIVE_UP_TILT_SIGMA = 0.06  # rad: by then gravity is the better guide, and dead reckoning is worthless
 GIVE_UP_UNAIDED_S = 10.0  # until then, a wide tilt sigma is only that of a fresh start
 
@@ -39,7 +40,7 @@ def start_navigating(context: Context, velocity: Sigma, sigma: Sigma, in_body_ax
 class Unaided(Model):
     def __init__(self, context: Context, name: str) -> None:
         super().__init__(context, name)
-        self._channel = Channel(name, None)
+        self._channel, self._agitation = Channel(name, None), 0.0
         self.stack.reset(VELOCITY, 0.0, self.tuning.velocity_spread)
 
     def tick(self, dt: float) -> None:
@@ -54,6 +55,12 @@ class Unaided(Model):
             stack.phase = Phase.ATTITUDE
         if context.parked_sigma and not context.resting:
             context.parked_sigma += tuning.likely_speed * dt
+        # The velocity that is called noise comes from the very forces by which the accelerometer would be judged.
+        self._agitation += (norm(stack.acceleration[stack.leader]) - self._agitation) * min(dt / AGITATION_S, 1.0)
+        if self._agitation > CALM_ACCELERATION:
+            for errors in (stack.variables["accel_bias"], stack.variables["accel_scale"]):
+                value, sigma = stack[errors].copy(), np.sqrt(stack.variance(errors))
+                stack.reset(errors, value, sigma)
         # The stand-in for the velocity must not move the position.
         held = LEVEL if stack.phase is Phase.HEIGHT else np.ones(3)
         stack.fade(POSITION, 1 - held, held * context.parked_sigma**2)
