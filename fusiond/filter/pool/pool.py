@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusiond.filter.kernel.core import Diverged
 from fusiond.filter.kernel.stacked import batch
 from fusiond.filter.kernel.stacked.stack import Stack
 from fusiond.filter.pool import reduction
@@ -104,6 +105,8 @@ class Pool:
                 parents = self._branch(births)
                 measurement.inherit(parents, stack.values - before[parents])
             measurement.apply()
+        if not np.isfinite(stack.log_weights).all():
+            raise Diverged("its weights are no longer valid")
         if stack.t - self._reduced_at > REDUCTION_PERIOD_S or len(stack) > CROWDED:
             self._reduced_at = stack.t
             self._reduce()

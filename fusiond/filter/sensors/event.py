@@ -47,7 +47,8 @@ class Event:
     def can_befall(self, modes: frozenset[Mode]) -> bool:
         if self.ends:
             return not modes.isdisjoint(self.ends)
-        return self.starts not in modes or not (self.starts and self.starts.walks)
+        # A sensor that is offset can jump again, but one whose error walks already cannot begin to.
+        return not (self.starts and self.starts.walks and self.starts in modes)
 
     def after(self, modes: frozenset[Mode]) -> frozenset[Mode]:
         return modes.difference(self.ends).union([self.starts] if self.starts else ())
