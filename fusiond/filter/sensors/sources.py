@@ -144,7 +144,7 @@ class Velocity(Speed):
             {
                 **{variable: earlier @ np.asarray(part) for variable, part in jacobian.items()},
                 self._scale: unscaled[:, :, None],
-                self._mounting: scaled @ skew(in_body),
+                self._mounting: scaled @ skew(in_body) @ (IDENTITY + skew(stack[self._mounting] / 2)),
                 self._latency: -scaled @ changing[:, :, None],
                 self._offset: IDENTITY[axes],
             },
