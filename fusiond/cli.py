@@ -105,16 +105,15 @@ def stop_signals() -> list[signal.Signals]:
     return [signal.SIGTERM, signal.SIGINT, *[signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)]
 
 
-class _Stopped(KeyboardInterrupt):
-    """Its argument is the signal."""
-
-
 @contextmanager
 def _stopping_cleanly() -> Iterator[None]:
     """SIGTERM and SIGHUP end a command as Ctrl-C does, so that it cleans up. Unless it has dealt with them, they then kill it."""
 
+    received: list[int] = []
+
     def stop(number: int, _: object) -> None:
-        raise _Stopped(number)
+        received.append(number)
+        raise KeyboardInterrupt
 
     handlers = {number: signal.signal(number, stop) for number in stop_signals() if number != signal.SIGINT}
     try:
@@ -123,8 +122,9 @@ def _stopping_cleanly() -> Iterator[None]:
         finally:
             for number, handler in handlers.items():
                 signal.signal(number, handler)
-    except _Stopped as stopped:
-        signal.raise_signal(stopped.args[0])
+    except BaseException:  # Python wraps the interrupt in another error if it comes while a class is being made
+        if received:
+            signal.raise_signal(received[0])
         raise
 
 

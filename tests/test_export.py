@@ -273,3 +273,17 @@ def test_a_command_that_is_killed_leaves_no_partial_file(number, drive, tmp_path
             time.sleep(0.005)
         process.send_signal(number)
     assert (process.returncode, list(tmp_path.iterdir())) == (-number, [])
+
+
+def test_a_signal_kills_a_command_even_when_python_wraps_its_interrupt():
+    program = """
+import signal
+from fusiond.cli import _stopping_cleanly
+class Field:
+    def __set_name__(self, *_):
+        signal.raise_signal(signal.SIGTERM)
+with _stopping_cleanly():
+    class Imported:
+        field = Field()
+"""
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == -signal.SIGTERM
