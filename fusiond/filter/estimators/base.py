@@ -25,6 +25,7 @@ LEVELLING_FORCE = (0.3 * STANDARD_GRAVITY, 3 * STANDARD_GRAVITY)  # m/s^2: in fr
 LONGEST_GYRO_CLIPPING_S = 0.1  # at full scale that is half a turn, of which nothing is sure
 GAP_S = 0.12  # a longer step between samples is a gap, if it is also several periods long
 GAP_PERIODS = 3.0
+MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
 
 
 class Estimator(ABC):
@@ -66,6 +67,13 @@ class Estimator(ABC):
     @property
     @abstractmethod
     def mode(self) -> str: ...
+
+    def _mode_by_sources(self, navigating: bool) -> str:
+        statuses = self.statuses()
+        sources = [name for name in (*MODE_SOURCES, *self.config.sources) if statuses[name].in_use(self._t)]
+        if not navigating:
+            return "attitude+mag" if "mag" in sources else "attitude"
+        return "+".join(sources if set(sources) - {"mag", "baro"} else ["inertial", *sources])
 
     @property
     def core(self) -> Core:

@@ -2,7 +2,6 @@
 
 from fusiond.filter.kernel.state import Block
 
-LEARNED_SHARE = 0.5  # a block is saved once its sigma is under this share of its prior; a warm start has that sigma
 # By their names in the calibration file.
 CALIBRATED = {
     block.name.lower(): block

@@ -15,8 +15,9 @@ from fusiond.filter.kernel.core import Core, Notice
 from fusiond.filter.kernel.phase import North
 from fusiond.filter.kernel.stacked.prediction import Instant, predict
 from fusiond.filter.kernel.stacked.preintegration import Mark, Preintegrator
-from fusiond.filter.kernel.stacked.stack import POSITION, VELOCITY, WARM_SHARE, Stack
-from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Prior
+from fusiond.filter.kernel.stacked.stack import POSITION, VELOCITY, Stack
+from fusiond.filter.kernel.stacked.update import TAIL_SIGMAS
+from fusiond.filter.kernel.state import LEARNED_SHARE, NAVIGATION, Block, Layout, Prior
 from fusiond.filter.pool.mixture import Mixture
 from fusiond.filter.pool.pool import Pool
 from fusiond.filter.rotation import ZERO, Array, triple
@@ -25,10 +26,8 @@ from fusiond.filter.sensors.inertial import Inertial
 from fusiond.filter.sensors.model import Context, Model, Quantity, Rows
 from fusiond_drivers.samples import AidSample, Quaternion, Triple
 
-MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
 MIRRORED = CALIBRATED | {"baro_bias": Block.BARO_BIAS, "gyro_skew": Block.GYRO_SKEW}
 DOUBT = 0.05  # a mode that is likelier than this is told
-REFUSED_SIGMAS = 3.5  # a sample that surprises the leader by more is mostly taken as noise
 ANNOUNCED_TURN = 0.05  # rad: a change of hypothesis that turns the heading by more is announced,
 ANNOUNCED_STEP_M = 0.45  # and so is one that moves the position by more
 ALIGNING_SPEED = 1.0  # m/s: fixes of a vehicle this fast check its heading
@@ -177,7 +176,7 @@ class Pooled(Estimator):
         status.innovation, status.fault_probability = rows[0].channel.innovation, self.mixture.fault_probability(name)
         if faults := sorted(mode.description for mode in self.pool.published.modes if mode.faulty == name):
             status.refuse(faults[0], "disagrees")
-        elif status.innovation > REFUSED_SIGMAS**2:
+        elif status.innovation > TAIL_SIGMAS**2:
             status.refuse(f"disagrees with the estimate by {status.innovation**0.5:.1f} sigma", "disagrees")
         else:
             status.accept(t)
@@ -205,10 +204,7 @@ class Pooled(Estimator):
 
     @property
     def mode(self) -> str:
-        sources = [name for name in (*MODE_SOURCES, *self.config.sources) if self._statuses[name].in_use(self._t)]
-        if not self.stack.navigating:
-            return "attitude+mag" if "mag" in sources else "attitude"
-        return "+".join(sources if set(sources) - {"mag", "baro"} else ["inertial", *sources])
+        return self._mode_by_sources(self.stack.navigating)
 
     def _published(self, name: str) -> float:
         variable = self.stack.variables.get(name) if self.cores else None
@@ -235,6 +231,8 @@ class Pooled(Estimator):
         if self.cores and not self.doubts() and self.core.north is not North.ALIGNING:
             stack = self.stack
             for variable in filter(None, map(stack.variables.get, CALIBRATED)):
-                if np.any(stack.variance(variable)[self._index] < WARM_SHARE**2 * stack.prior_variance[variable.where]):
+                if np.any(
+                    stack.variance(variable)[self._index] < LEARNED_SHARE**2 * stack.prior_variance[variable.where]
+                ):
                     learned[variable.name] = stack[variable][self._index].tolist()
         return learned

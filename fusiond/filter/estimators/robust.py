@@ -7,7 +7,7 @@ import numpy as np
 from fusiond.filter.alignment.camera_check import CameraCheck
 from fusiond.filter.alignment.installation import Installation
 from fusiond.filter.estimators.base import Estimator
-from fusiond.filter.estimators.calibrated import CALIBRATED, LEARNED_SHARE
+from fusiond.filter.estimators.calibrated import CALIBRATED
 from fusiond.filter.integrity.bank import Bank
 from fusiond.filter.integrity.doubts import doubts
 from fusiond.filter.integrity.hypothesis import Hypothesis
@@ -16,15 +16,13 @@ from fusiond.filter.integrity.protection import Estimate, Rival
 from fusiond.filter.integrity.separation import Separation
 from fusiond.filter.kernel.increment import Increment
 from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import SIZES
+from fusiond.filter.kernel.state import LEARNED_SHARE, SIZES
 from fusiond.filter.kernel.steps import Reset
 from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.models.model import SLOW_PERIOD_S
 from fusiond.filter.rotation import Array, norm
 from fusiond.filter.status import Advice, Status
 from fusiond_drivers.samples import AidSample, PoseSample, Quaternion, Triple
-
-MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
 
 
 class Robust(Estimator):
@@ -151,11 +149,7 @@ class Robust(Estimator):
 
     @property
     def mode(self) -> str:
-        statuses, names = self.statuses(), (*MODE_SOURCES, *self.config.sources)
-        sources = [name for name in names if statuses[name].in_use(self._t)]
-        if not self.leader.core.navigating:
-            return "attitude+mag" if "mag" in sources else "attitude"
-        return "+".join(sources if set(sources) - {"mag", "baro"} else ["inertial", *sources])
+        return self._mode_by_sources(self.leader.core.navigating)
 
     def statuses(self) -> dict[str, Status]:
         statuses = dict(self._statuses)

@@ -65,6 +65,7 @@ class Own(NamedTuple):
 
 
 Key = Block | Own
+LEARNED_SHARE = 0.5  # a block is saved once its sigma is under this share of its prior; a warm start has that sigma
 MOST_BEACONS = 12  # of one source, heard at once
 
 

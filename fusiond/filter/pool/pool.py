@@ -116,33 +116,40 @@ class Pool:
 
     def _on_surprise(self, surprising: set[Hashable]) -> list[Birth]:
         """Tried before the update, so that the blame does not depend on which event's turn came first."""
-        t, births = self.stack.t, list[Birth]()
-        for event in self.events if surprising else ():
+        if not surprising:
+            return []
+        t, births, candidates = self.stack.t, list[Birth](), self._candidates()
+        for event in self.events:
             elapsed = t - self._surprised_at.get(event, -inf)
             if event.linear and elapsed > SURPRISE_PERIOD_S and not surprising.isdisjoint(event.seen_in):
                 self._surprised_at[event], log_odds = t, _log_prior(event, min(elapsed, SURPRISE_ONSET_S))
-                births += [Birth(each, event, log_odds, SURPRISE_TRIAL_S) for each in self._parents(event)]
+                births += [Birth(each, event, log_odds, SURPRISE_TRIAL_S) for each in self._parents(event, candidates)]
         return births
 
     def _on_schedule(self) -> list[Birth]:
         """An event that has many parents is tried less often, so that doubt costs no more."""
-        t, births = self.stack.t, list[Birth]()
+        t, births, candidates = self.stack.t, list[Birth](), self._candidates()
         for event, due in self._due.items():
             if t > due:
                 heard = any(t - self._heard_at.get(each, -inf) < HEARD_S for each in event.seen_in)
-                parents = self._parents(event) if heard else []
+                parents = self._parents(event, candidates) if heard else []
                 period = event.period * max(len(parents), 1)
                 self._due[event] = max(due + period, t)
                 births += [Birth(each, event, _log_prior(event, period), event.period) for each in parents]
         return births
 
-    def _parents(self, event: Event) -> list[int]:
-        """In each family, the likeliest that it can befall. Otherwise, a family would die of another's good luck."""
+    def _candidates(self) -> list[tuple[int, Hashable]]:
+        """Those that are likely enough to be parents, the likeliest first, each with its family."""
         weights, families = self.stack.log_weights, reduction.families(self.stack, self.hypotheses)
+        likely = np.argsort(-weights, kind="stable")[: np.sum(weights > weights.max() - PARENT_NATS)]
+        return [(index, families[index]) for index in likely.tolist()]
+
+    def _parents(self, event: Event, candidates: list[tuple[int, Hashable]]) -> list[int]:
+        """In each family, the likeliest that it can befall. Otherwise, a family would die of another's good luck."""
         parents: dict[Hashable, int] = {}
-        for index in np.argsort(-weights, kind="stable")[: np.sum(weights > weights.max() - PARENT_NATS)].tolist():
+        for index, family in candidates:
             if event.can_befall(self.hypotheses[index].modes):
-                parents.setdefault(families[index], index)
+                parents.setdefault(family, index)
         return list(parents.values())[:HEADINGS]
 
     def _branch(self, births: Sequence[Birth]) -> list[int]:

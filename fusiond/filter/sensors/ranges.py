@@ -11,6 +11,14 @@ from fusiond.filter.kernel.stacked.prediction import Instant
 from fusiond.filter.kernel.stacked.stack import POSITION, VELOCITY, Variable
 from fusiond.filter.kernel.state import MOST_BEACONS
 from fusiond.filter.models.sources import multilateration
+from fusiond.filter.models.sources.beacons import (
+    BEACON_SIGMA,
+    NEAR_SHARE,
+    PATTERN_M,
+    PATTERN_TURN,
+    SAME_BEACON_M,
+    TAG_SIGMA,
+)
 from fusiond.filter.rotation import norm, triple
 from fusiond.filter.sensors.event import Event, Mode
 from fusiond.filter.sensors.model import EVERY_OTHER_TICK_S, Channel, Context, Quantity, Refusal, Rows
@@ -20,13 +28,7 @@ from fusiond.filter.sensors.unaided import start_navigating
 from fusiond.filter.status import RECENT_S
 from fusiond_drivers.samples import RangeSample
 
-TAG_SIGMA = 0.3  # m: an antenna's delay that nobody has calibrated, which all beacons share
-BEACON_SIGMA = 0.08  # m: each one's own, and the error of its survey
-PATTERN_SIGMA = 0.12  # m: by the antennas' patterns and by reflections,
-PATTERN_M = 0.5  # which are others after this much travel,
-PATTERN_TURN = 1.0  # or after this many radians
-SAME_BEACON_M = 0.1  # two antennas fit no closer
-NEAR_SHARE = 0.3  # of the beacons' distance: an estimate that is vaguer than this is beyond one Jacobian
+PATTERN_SIGMA = 0.12  # m: by the antennas' patterns and by reflections
 UNMODELLED = 0.05  # m/s per root second: ranges to a few centimetres show what no state holds of a cheap IMU's errors
 DETOUR_M = 0.5  # a longer one is left to the heavy tail, and to the beacon's events
 

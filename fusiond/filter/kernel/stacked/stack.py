@@ -11,9 +11,9 @@ from fusiond.filter.earth import TangentPlane
 from fusiond.filter.kernel.phase import Phase
 from fusiond.filter.kernel.stacked import batch
 from fusiond.filter.kernel.stacked.batch import DOWN
+from fusiond.filter.kernel.state import LEARNED_SHARE
 from fusiond.filter.rotation import IDENTITY, Array, Vector
 
-WARM_SHARE = 0.5  # of its prior: the sigma of a state that starts from a saved calibration
 ALL = slice(None)
 _ABOUT_DOWN = batch.skew(DOWN).T  # a row vector times this is its change for each radian of heading
 
@@ -49,7 +49,6 @@ HEADING = ATTITUDE.where.stop - 1
 
 Sigma = float | Vector
 Jacobian = Mapping[Variable, Array | float]  # each part broadcasts to (hypotheses, rows, states)
-Which = slice | list[int]
 
 
 class Stack:
@@ -118,7 +117,7 @@ class Stack:
         if kind is Kind.ROTATION:
             self.rotations[variable] = np.tile(IDENTITY, (len(self), 1, 1))
         if len(saved := self._calibration.get(name, ())) == count:
-            self.reset(variable, saved, np.multiply(sigma, WARM_SHARE))
+            self.reset(variable, saved, np.multiply(sigma, LEARNED_SHARE))
         else:
             self.reset(variable, value, sigma)
         return variable

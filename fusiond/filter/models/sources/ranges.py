@@ -19,19 +19,21 @@ from fusiond.filter.kernel.vibration import Shake
 from fusiond.filter.models.model import SLOW_PERIOD_S, THINNED_S, Scene
 from fusiond.filter.models.placing import detach_velocity
 from fusiond.filter.models.sources import multilateration
+from fusiond.filter.models.sources.beacons import (
+    BEACON_SIGMA,
+    NEAR_SHARE,
+    PATTERN_M,
+    PATTERN_TURN,
+    SAME_BEACON_M,
+    TAG_SIGMA,
+)
 from fusiond.filter.models.sources.site import SiteSource, sensor_place
 from fusiond.filter.models.sources.source import LATENCY
 from fusiond.filter.rotation import Array, Vector, norm, triple
 from fusiond.filter.status import RECENT_S, Status
 from fusiond_drivers.samples import RangeSample, Triple
 
-TAG_SIGMA = 0.3  # m: an antenna's delay that nobody has calibrated, which all beacons share
-BEACON_SIGMA = 0.08  # m: each one's own, and the error of its survey
-PATTERN_SIGMA = 0.15  # m: by the antennas' patterns and by reflections,
-PATTERN_M = 0.5  # which are others after this much travel,
-PATTERN_TURN = 1.0  # or after this many radians
-SAME_BEACON_M = 0.1  # two antennas fit no closer
-NEAR_SHARE = 0.3  # of the beacons' distance: an estimate that is vaguer than this is beyond one Jacobian
+PATTERN_SIGMA = 0.15  # m: by the antennas' patterns and by reflections
 LEAST_SIGMA = 0.06  # m: however steady a beacon is at rest, it is not so in motion
 UNMODELLED = 0.1  # m/s per root second: ranges to a few centimetres show what no state holds of a cheap IMU's errors
 DETOUR_M = 0.5  # a longer one is left to the gate, and to the beacon's fault mode
