@@ -63,7 +63,8 @@ def test_after_sigkill_the_recording_opens_and_another_imus_calibration_was_set_
         record={"directory": str(tmp_path)},
         calibration_file=str(tmp_path / "calibration.json"),
     ) as r:
-        last = r.until(4)
+        valid = r.good_state()  # only what is valid is exported
+        last = r.until(r.bench.time(valid.t) + 2)
         r.process.kill()
         assert "this is 0999" in r.log()
     states = [each for each in Recording(parts_of(tmp_path)).outputs() if isinstance(each, State)]
@@ -75,7 +76,7 @@ def test_after_sigkill_the_recording_opens_and_another_imus_calibration_was_set_
     exported = {
         float(line.split()[0]): float(line.split()[1]) for line in (tmp_path / "out.tum").read_text().splitlines()
     }
-    assert exported[states[-1].t] == states[-1].position[0]
+    assert exported[valid.t] == valid.position[0]
     assert (tmp_path / "calibration.json.rejected-1").read_bytes() == (STORED / "calibration-1.json").read_bytes()
 
 
