@@ -66,7 +66,7 @@ TAKEN_NAMES = [
 ]
 
 Platform = Literal["rover", "uav", "handheld"]
-EstimatorName = Literal["robust", "mjls", "hdff", "ekf26", "pool"]
+EstimatorName = Literal["robust", "mjls", "hdff", "ekf26"]
 Kind = Literal["range", "position", "velocity", "airspeed", "pose"]
 S = TypeVar("S", bound=Struct)
 Positive = Annotated[float, Meta(gt=0)]

@@ -6,7 +6,6 @@ from math import isfinite, sqrt
 
 from fusiond import messages
 from fusiond.filter.earth import MAGNETIC_MODEL_YEARS
-from fusiond.filter.kernel.state import Block
 from fusiond.filter.kernel.vibration import ACCEL
 from fusiond.filter.status import Status
 from fusiond.inputs import SHED, Inputs
@@ -19,13 +18,7 @@ from fusiond_drivers.serial_link import Session
 
 SILENT_S = 2.5  # covers a missed 1 Hz sample
 IMU_SILENT_S = 0.5
-BIASES = {
-    "gyro": Block.GYRO_BIAS,
-    "accel": Block.ACCEL_BIAS,
-    "mag": Block.HARD_IRON,
-    "baro": Block.BARO_BIAS,
-    "mounting": Block.MOUNTING,
-}
+BIASES = {"gyro": "gyro_bias", "accel": "accel_bias", "mag": "hard_iron", "baro": "baro_bias", "mounting": "mounting"}
 UNKNOWN = "unknown topics"
 LINK_OF = {"mag": "imu", "baro": "imu", "heading": "gnss"}
 FIX_TYPES: dict[int, FixType] = {2: "differential", 4: "rtk_fixed", 5: "rtk_float"}  # by GGA quality
@@ -54,7 +47,7 @@ class HealthReporter:
 
     def report(self, now: float) -> Health:
         loop = self._loop
-        statuses, deaf = loop.estimator.statuses(), imu_silent(loop, now)
+        statuses, deaf = loop.estimator.statuses, imu_silent(loop, now)
         health = Health(
             VERSION,
             now,
@@ -75,7 +68,7 @@ class HealthReporter:
         )
         if (fix := loop.intake.last_fix) and now - fix.t < SILENT_S:
             health.fix_type = FIX_TYPES.get(fix.quality, "3d" if fix.three_d else "2d")
-        if loop.estimator.cores:
+        if loop.estimator.running:
             self._add_estimates(health)
         if loop.config.gnss.corrections and self._inputs and self._inputs.gnss.moving_base:
             health.warnings.append(
@@ -155,31 +148,26 @@ class HealthReporter:
 
     def _add_estimates(self, health: Health) -> None:
         estimator, config = self._loop.estimator, self._loop.config
-        state = estimator.core.state
         present = {name for name, sensor in health.sensors.items() if sensor.fused} | {"gyro", "accel", "mounting"}
-        health.biases = {
-            name: state[block].tolist()
-            for name, block in BIASES.items()
-            if name in present and block in state.layout.slices
-        }
-        model = state.imu_model()
+        health.biases = {name: bias for name in BIASES if name in present and (bias := estimator.value(BIASES[name]))}
+        model = estimator.estimate().imu_model
         health.scales = {"gyro": list(model.gyro_gain), "accel": list(model.accel_gain)}
         if "wheel" in present:
             health.scales["wheel"] = [estimator.wheel_scale()]
-        if (scale := estimator.vision_scale()) is not None:
+        if (scale := estimator.scale("vslam")) is not None:
             health.scales["vslam"] = [scale]
         latencies = {
             "gnss": estimator.gnss_latency(),
-            "vslam": config.vslam.latency + state.scalar(Block.LATENCY),
-            "wheel": state.scalar(Block.WHEEL_LATENCY),
-            "mag": state.scalar(Block.MAG_LATENCY),
+            "vslam": config.vslam.latency + estimator.delay("vslam"),
+            "wheel": estimator.scalar("wheel_latency"),
+            "mag": estimator.scalar("mag_latency"),
         }
         for name in (name for name in config.sources if name in present):
             health.biases |= estimator.offsets(name)
             health.scales |= {name: [scale]} if (scale := estimator.scale(name)) else {}
             latencies[name] = config.sources[name].latency + estimator.delay(name)
         health.latencies = {name: value for name, value in latencies.items() if name in present}
-        health.latencies["horizon"] = self._loop.now - state.t
+        health.latencies["horizon"] = self._loop.now - estimator.t
         for key, value, words in estimator.advice():
             health.advice[key] = value
             health.warnings.append(words)

@@ -6,7 +6,7 @@ from functools import partial
 from math import inf
 
 from fusiond.config import Config
-from fusiond.loop import ForgetCalibration, Hurry, ImuClock, Item, Suspended
+from fusiond.loop import ForgetCalibration, ImuClock, Item, Suspended
 from fusiond_drivers.clock import DeviceClock
 from fusiond_drivers.gnss.decoder import GnssDecoder
 from fusiond_drivers.samples import RangeSample, Sample
@@ -67,7 +67,6 @@ class Inputs:
             return [Suspended(arrival_ns * 1e-9, float(data))]
         if channel == PACE:
             self.pace = data
-            return [Hurry(arrival_ns * 1e-9, data != ON_TIME)]
         return [ForgetCalibration(arrival_ns * 1e-9)] if channel == FORGET_CALIBRATION else []
 
     def _with_news_of(self, clock: DeviceClock, samples: list[Sample], now: float) -> Sequence[Item]:

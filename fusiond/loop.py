@@ -14,15 +14,16 @@ from msgspec.structs import replace
 from fusiond.config import Config
 from fusiond.filter.earth import TangentPlane
 from fusiond.filter.estimators import choice
-from fusiond.filter.estimators.base import GAP_S, Estimator
-from fusiond.filter.integrity.protection import certainty
-from fusiond.filter.kernel.core import FAILURES, Diverged, Notice
+from fusiond.filter.estimators.base import GAP_S, ROUNDING, Estimator
+from fusiond.filter.estimators.certainty import certainty
+from fusiond.filter.estimators.robust import SILENT_STEP_M
+from fusiond.filter.kernel.estimate import FAILURES, Diverged, Notice
 from fusiond.filter.kernel.predictor import Predictor
-from fusiond.filter.rotation import norm
+from fusiond.filter.rotation import ZERO, norm
 from fusiond.flags import Flags
 from fusiond.intake import FASTEST_SPEED, Intake
 from fusiond.messages import VERSION, Datum, Event, Origin, ResetCause, State, Valid
-from fusiond.output import Frame, Output
+from fusiond.output import Output
 from fusiond.queue import FIX_TOLERANCE_S, TOLERANCE_S, EventQueue
 from fusiond_drivers.samples import (
     AidSample,
@@ -45,7 +46,6 @@ EARLIEST_UTC = 1.2623e9  # 2010: an earlier date is a week rollover or a receive
 UTC_STEP_S = 0.6  # more than any jitter, and less than a leap second
 UTC_SMOOTHING = 0.03  # a fix: under the 5 ms between the samples of a fast IMU, for 0.1 s of jitter
 LARGEST_GYRO_BIAS = 1.0  # rad/s: no working gyro is this far off, so the filter has diverged
-SILENT_STEP_M = 0.45  # the docs promise 0.5 m, as a subscriber sees it between two states
 CORRECTED = "a measurement corrected the estimate"
 TOO_EARLY = "came before the filter had started"
 SLOWEST_IMU_HZ = 15  # under it, a turn or a bump falls between the samples, and no sigma covers that
@@ -58,13 +58,6 @@ class ForgetCalibration(NamedTuple):
     """The saved calibration has proved to be another IMU's."""
 
     t: float
-
-
-class Hurry(NamedTuple):
-    """The daemon has become short of processor, or has ceased to be."""
-
-    t: float
-    short: bool
 
 
 class Suspended(NamedTuple):
@@ -82,7 +75,7 @@ class ImuClock(NamedTuple):
 
 
 Create = Callable[[Config, dict[str, list[float]]], Estimator]
-Item = Sample | ForgetCalibration | Hurry | Suspended | ImuClock
+Item = Sample | ForgetCalibration | Suspended | ImuClock
 
 
 class FilterLoop:
@@ -105,7 +98,6 @@ class FilterLoop:
         self._diverged_at = -inf
         self._defect: str | None = None  # the last error of the program's own that stopped the filter
         self._steps: deque[float] = deque(maxlen=STEPS_KEPT)
-        self._hurried = False
         self._flags = Flags()
         self.utc_offset: float | None = None  # from a sample's time, if that is known before any fix
         self._arrival_offset: float | None = None  # from a fix's arrival to its UTC
@@ -148,7 +140,7 @@ class FilterLoop:
         elif self.imu_slower_than(SLOW_IMU_HZ):
             cost = "nothing is valid" if self.imu_slower_than(SLOWEST_IMU_HZ) else "the estimate suffers"
             yield f"the IMU comes at only {1 / median(self._steps):.0f} Hz, so {cost}; send {SLOW_IMU_HZ} Hz or more"
-        if self._output.zero_elsewhere and self.restarts and self.estimator.cores and not self.estimator.core.placed:
+        if self._output.zero_elsewhere and self.restarts and self.estimator.running and not self.estimator.stack.placed:
             yield "the position was lost when the filter started again, and needs a fix or a site source; the odometry goes on"
         if self._defect:
             yield self._defect
@@ -170,14 +162,12 @@ class FilterLoop:
             self._start_warm("suspend", f"{sample.seconds:.0f} s passed unseen, as in a suspend of the computer")
         elif isinstance(sample, ImuClock):
             self.intake.wrong_clock_rate = sample.wrong_rate
-        elif isinstance(sample, Hurry):
-            self._hurried = sample.short
         elif aid := self.intake.aid(sample):
             self._on_aid(aid)
 
     def finish(self) -> None:
         """No more will come, so the filter need not wait for late aids."""
-        self._work(self.now)
+        self._work(self.now, last=True)
 
     def _on_aid(self, sample: AidSample) -> None:
         t, tolerance = sample.t, TOLERANCE_S
@@ -215,7 +205,7 @@ class FilterLoop:
         """Nothing ties the site to the globe, so what is known of the globe must go."""
         self._on_site, self._output.origin = True, None
         self.queue = EventQueue(self.config.gnss.latency, self.intake.drop)
-        if any(core.placed or core.heading_known for core in self.estimator.cores):
+        if self.estimator.running and (self.estimator.stack.placed or self.estimator.stack.oriented):
             self._restart("site_frame", f"{name} measures in the site frame, and no origin ties that to the globe")
 
     def _on_bad_imu(self, sample: ImuSample) -> None:
@@ -239,7 +229,7 @@ class FilterLoop:
         self._publish(
             self._output.state(self.now, dt, utc, self.mode, self.resets, motion, predictor.rate, predictor.force)
         )
-        if self.now - self._worked_at >= BATCH_S or self.estimator.busy:
+        if self.now - self._worked_at >= BATCH_S:
             self._work(self.now - self.queue.delay(self.now))
 
     def _position(self) -> Triple | None:
@@ -247,7 +237,7 @@ class FilterLoop:
         output = self._output
         return output.placed(motion)[0][2] if motion and output.sure and output.sure.position else None
 
-    def _work(self, horizon: float) -> None:
+    def _work(self, horizon: float, last: bool = False) -> None:
         self._worked_at = self.now
         estimator, queue = self.estimator, self.queue
         try:
@@ -255,12 +245,14 @@ class FilterLoop:
                 while due := queue.pop(sample.t):
                     t, aid = due
                     estimator.advance(sample, t, early_tick=isinstance(aid, GnssFix))
-                    if estimator.cores and t > estimator.core.state.t - FIX_TOLERANCE_S:
+                    if estimator.running and t > estimator.t - FIX_TOLERANCE_S:
                         estimator.fuse(aid)
                     else:
                         self.intake.drop(aid, TOO_EARLY)
                 estimator.advance(sample, sample.t)
-            estimator.deliberate(self._hurried)
+            if last:
+                estimator.close_tick()
+            estimator.settle()
             if estimator.revision != self._revision and self.now - self._taken_at > REFRESH_S:
                 self._take_estimate()
         except FAILURES as error:
@@ -268,7 +260,7 @@ class FilterLoop:
 
     def _recover(self, error: Exception) -> None:
         """A sensor's values can bring a defect out, so it must not end the daemon. Nor does it count against the calibration."""
-        if not (isinstance(error, Diverged) or any(core.diverged(error) for core in self.estimator.cores)):
+        if not self.estimator.diverged(error):
             where = traceback.extract_tb(error.__traceback__)[-1]
             self._defect = (
                 f"a defect in fusiond stopped the filter; please report it: {type(error).__name__} at "
@@ -283,27 +275,29 @@ class FilterLoop:
 
     def _take_estimate(self) -> None:
         estimator = self.estimator
-        core = estimator.core
-        model, motion = core.imu_model, core.state.motion
-        variances = core.covariance.diagonal()
-        if not (isfinite(variances.sum() + sum(motion[0]) + sum(motion[2])) and variances.min() > -1e-6):
+        estimate = estimator.estimate()
+        model, motion, frame, variances = (
+            estimate.imu_model,
+            estimate.motion,
+            estimate.frame,
+            estimate.covariance.diagonal(),
+        )
+        if not (isfinite(variances.sum() + sum(motion[0]) + sum(motion[2])) and variances.min() > -ROUNDING):
             raise Diverged("its covariance is no longer valid")
         if not (norm(motion[1]) < 2 * FASTEST_SPEED and norm(model.gyro_bias) < LARGEST_GYRO_BIAS):
             raise Diverged("its state is impossible")
         self._revision, self._taken_at, before = estimator.revision, self.now, self._position()
         output = self._output
-        output.frame = Frame(core.phase, core.parked_position, core.plane, core.gravity)
-        first_fix = core.origin and not output.origin
-        core.origin = output.origin = output.origin or core.origin  # it outlives a restart
-        self._predictor.correct(motion, model, core.gravity)
-        ahead = self.now - core.state.t
-        sure = certainty(core, estimator.estimate(), estimator.rivals(), ahead, self.config, output.zero_elsewhere)
+        output.frame, first_fix = frame, frame.plane and not output.origin
+        output.origin = output.origin or (frame.plane and frame.plane.moved_to(ZERO))  # it outlives a restart
+        self._predictor.correct(motion, model, frame.gravity)
+        sure = certainty(estimate, estimator.alternatives(), self.now - estimate.t, self.config, output.zero_elsewhere)
         valid = Valid() if self.imu_slower_than(SLOWEST_IMU_HZ) else sure.valid
         output.sure = sure._replace(valid=self._flags.steadied(valid, self.now))
         self._set_mode(estimator.mode, self.origin if first_fix else None)
-        announced = any(each.quantity == "position" for each in core.resets)
-        while core.resets:
-            self._announce(core.resets.pop(0))
+        announced = any(each.quantity == "position" for each in estimator.notices)
+        while estimator.notices:
+            self._announce(estimator.notices.pop(0))
         if before and (after := self._position()) and not announced:
             step = [new - old for new, old in zip(after, before, strict=True)]
             if norm(step) > SILENT_STEP_M:

@@ -1,26 +1,15 @@
 """Makes a `state` of the IMU's motion: in the output frame, and at the point and in the axes that were asked for."""
 
-from typing import NamedTuple
-
 from fusiond.config import Config
 from fusiond.filter import rotation
 from fusiond.filter.earth import TangentPlane
-from fusiond.filter.integrity.protection import Certainty
-from fusiond.filter.kernel.phase import Phase
+from fusiond.filter.estimators.certainty import Certainty
+from fusiond.filter.kernel.estimate import Frame, Phase
 from fusiond.filter.kernel.strapdown import Motion
 from fusiond.filter.rotation import NO_ROTATION, ZERO, cross, inverse, multiply, rotate
 from fusiond.messages import VERSION, Odometry, State
 from fusiond.odometry import Odometer
 from fusiond_drivers.samples import Quaternion, Triple
-
-
-class Frame(NamedTuple):
-    """What a filter's motion means."""
-
-    phase: Phase = Phase.ATTITUDE
-    parked: Triple = ZERO
-    plane: TangentPlane | None = None
-    gravity: float = 0.0
 
 
 def _plus(a: Triple, b: Triple) -> Triple:
@@ -49,7 +38,7 @@ class Output:
 
     def placed(self, motion: Motion) -> tuple[Motion, tuple[float | None, float | None, float | None]]:
         """The point's position as subscribers get it, and its place on the globe."""
-        (phase, parked, plane, _), (attitude, velocity, position) = self.frame, motion
+        (phase, parked, _, _, plane, _), (attitude, velocity, position) = self.frame, motion
         if phase is Phase.HEIGHT:
             position, velocity = (*parked[:2], position[2]), (0.0, 0.0, velocity[2])
         elif phase is Phase.ATTITUDE:

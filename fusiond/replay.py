@@ -90,7 +90,7 @@ def as_array(source: Source, smooth: bool = False) -> tuple[np.ndarray, FilterLo
 
 def account(loop: FilterLoop) -> Iterator[str]:
     """For each sensor, what became of its samples."""
-    statuses = loop.estimator.statuses()
+    statuses = loop.estimator.statuses
     for name, tally in loop.intake.tallies.items():
         if tally.received:
             parts = [f"{name}: {tally.received} samples"]

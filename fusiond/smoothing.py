@@ -1,4 +1,4 @@
-"""Smooths a stored run: a first pass for its start, a second that leaves knots, and then a state for every IMU sample."""
+"""Smooths a stored run: a first pass with the pool, a second along its winner, and then a state for every IMU sample."""
 
 import struct
 from collections.abc import Callable, Iterator
@@ -12,29 +12,25 @@ from fusiond.config import Config
 from fusiond.errors import InputError
 from fusiond.files import scratch_file
 from fusiond.filter import rotation
-from fusiond.filter.alignment.heading import Offer
-from fusiond.filter.estimators.robust import Robust
-from fusiond.filter.integrity.protection import Certainty, Estimate, certainty
-from fusiond.filter.kernel.core import Core
-from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block, Layout, Prior
+from fusiond.filter.estimators.certainty import Certainty, certainty
+from fusiond.filter.kernel.estimate import Estimate
+from fusiond.filter.models.event import Mode
+from fusiond.filter.pool.protection import Alternative
 from fusiond.filter.rotation import NO_ROTATION, ZERO
 from fusiond.filter.smoother.between import Moved, Reading, between, onwards
-from fusiond.filter.smoother.knots import Knot, KnotFile
+from fusiond.filter.smoother.first_pass import FirstPass
+from fusiond.filter.smoother.knots import KnotFile
 from fusiond.filter.smoother.second_pass import SecondPass
-from fusiond.filter.smoother.seed import Seed, SeedFinder
 from fusiond.loop import LONGEST_IMU_GAP_S, SLOWEST_IMU_HZ, FilterLoop, Item, Suspended
 from fusiond.messages import Event, Protection, State, Valid
-from fusiond.output import Frame, Output
+from fusiond.output import Output
 from fusiond.progress import track
 from fusiond.storage.source import Source
 from fusiond_drivers.samples import ImuSample, Triple
 
-FOLLOW_PERIOD_S = 0.2  # of the first pass
 LARGEST_BEND_M = 1.0  # between two knots: more is a jump of the estimate that hindsight could not take out
 LEAD_S = 0.5  # before a filter's first knot, while it found its tilt
 _ROW = struct.Struct("10dH")
-_MOTION = Layout(dict.fromkeys((Block.POSITION, Block.VELOCITY, Block.ATTITUDE), Prior(0.0)))
 
 Take = Callable[[float, State], object]
 
@@ -47,37 +43,8 @@ class _Row(NamedTuple):
     reading: Reading
 
 
-def _seeds(source: Source) -> list[Seed]:
-    """Once a start has been understood, all is skipped up to the next pause of the IMU."""
-    finders: dict[object, SeedFinder] = {}
-    due = imu_t = -inf
-    to_body = rotation.inverse(rotation.normalised(source.config.output.rotation))
-
-    def follow(message: State | Event) -> None:
-        nonlocal due
-        estimator = loop.estimator
-        if isinstance(message, State) and message.t > due and message.attitude and message.odometry:
-            assert isinstance(estimator, Robust)
-            due = message.t + FOLLOW_PERIOD_S
-            finder = finders.setdefault(loop.restarts, SeedFinder(*estimator.started))
-            finder.follow(
-                estimator.leader,
-                message.t,
-                *(rotation.multiply(each, to_body) for each in (message.attitude, message.odometry.attitude)),
-            )
-
-    loop, resting = source.loop(follow), False
-    for item in source.items("finding the start"):
-        if isinstance(item, ImuSample):
-            finder = finders.get(loop.restarts)
-            resting, imu_t = bool(finder and finder.done and item.t - imu_t <= LONGEST_IMU_GAP_S), item.t
-        if not resting or isinstance(item, Suspended):
-            loop.push(item)
-    return [finder.seed for finder in finders.values()]
-
-
 class _Rows:
-    """Each IMU sample, with what the second pass said of it, on the disk."""
+    """Each IMU sample, with what the first pass said of it, on the disk."""
 
     def __init__(self, stream: BinaryIO, config: Config) -> None:
         self.count = 0
@@ -131,27 +98,16 @@ class _Writer:
             mode = "no_imu" if row.mode == "no_imu" else "initialising"
             self._take(row.stored_t, self._output.blank(row.reading.t, row.utc, mode, self._resets))
 
-    def _certainty(self, knot: Knot, second_pass: SecondPass) -> Certainty:
-        setting = knot.setting
-        core = Core(_MOTION, setting.t, knot.motion[0], rotating_earth=False)
-        core.covariance, core.phase, core.plane, core.placed = (
-            knot.covariance,
-            setting.phase,
-            setting.plane,
-            setting.placed,
-        )
-        core.antenna = setting.antenna
-        if setting.north is not North.UNKNOWN:
-            Offer(setting.north).apply(core)
-        own = Estimate.of(core, setting.least_heading_sigma)
-        rivals = [each._replace(sigmas=own.sigmas) for each in second_pass.rivals_at(setting.t)]
-        sure = certainty(core, own, rivals, 0.0, self._config, self._output.zero_elsewhere)
+    def _certainty(self, knot: Estimate, unsettled: list[tuple[float, Alternative]]) -> Certainty:
+        sigmas = (abs(knot.covariance.diagonal()) ** 0.5).tolist()
+        others = [each._replace(sigmas=sigmas) for since, each in unsettled if since <= knot.t]
+        sure = certainty(knot, others, 0.0, self._config, self._output.zero_elsewhere)
         return sure._replace(valid=Valid()) if self._too_slow else sure
 
-    def _write(self, knot: Knot, sure: Certainty, rows: list[_Row], moved: list[Moved]) -> None:
-        output, setting, motions = self._output, knot.setting, iter(moved)
+    def _write(self, knot: Estimate, sure: Certainty, rows: list[_Row], moved: list[Moved]) -> None:
+        output, motions = self._output, iter(moved)
         output.frame, output.sure = (
-            Frame(setting.phase, ZERO, setting.plane if sure.position else None, setting.gravity),
+            knot.frame._replace(plane=knot.frame.plane if sure.position and knot.frame.placed else None),
             sure,
         )
         for stored_t, utc, separation, mode, (t, _, _) in rows:
@@ -162,18 +118,18 @@ class _Writer:
                 dt, self._t = max(t - self._t, 0.0), t
                 self._take(stored_t, output.state(t, dt, utc, mode, self._resets, *next(motions)))
 
-    def segment(self, second_pass: SecondPass, knots: list[Knot], end: float) -> None:
+    def segment(self, knots: list[Estimate], unsettled: list[tuple[float, Alternative]], end: float) -> None:
         """One filter's life, up to `end`."""
-        self.blanks(knots[0].setting.t - LEAD_S)
+        self.blanks(knots[0].t - LEAD_S)
         self._resets += self._t < inf
         self._t = inf  # what happened since the last filter's end is unknown, and the odometry must not guess it
         self._output.restart()
-        sure, rows = self._certainty(knots[0], second_pass), list(self._until(knots[0].setting.t))
+        sure, rows = self._certainty(knots[0], unsettled), list(self._until(knots[0].t))
         self._write(knots[0], sure, rows, list(onwards(knots[0], _sound(rows)[::-1]))[::-1])
         for first, second in pairwise(knots):
-            before, sure, rows = sure, self._certainty(second, second_pass), list(self._until(second.setting.t))
+            before, sure, rows = sure, self._certainty(second, unsettled), list(self._until(second.t))
             readings = _sound(rows)
-            if rows and second.setting.t > first.setting.t:
+            if rows and second.t > first.t:
                 after = (
                     self._next.reading
                     if self._next and self._next.mode != "no_imu"
@@ -207,17 +163,17 @@ def _worse(a: Certainty, b: Certainty, jump: float) -> Certainty:
     )
 
 
-def run(source: Source, take: Take, note: Callable[[float, tuple[str, ...]], object] = lambda *_: None) -> FilterLoop:
-    """`take` gets each IMU sample's stored time and its state, and `note` each knot's time and the faults assumed there."""
+def run(source: Source, take: Take, note: Callable[[float, frozenset[Mode]], object] = lambda *_: None) -> FilterLoop:
+    """`take` gets each IMU sample's stored time and its state, and `note` each knot's time and the modes that held there."""
     if source.config.estimator != "robust":
         raise InputError(f"the smoother uses the models of robust, and the estimator is {source.config.estimator}")
-    seeds, passes = _seeds(source), list[tuple[float, SecondPass]]()
-    with scratch_file() as knot_stream, scratch_file() as row_stream:
+    passes = list[tuple[float, FirstPass]]()
+    with scratch_file() as tick_stream, scratch_file() as knot_stream, scratch_file() as row_stream:
         file, rows = KnotFile(knot_stream), _Rows(row_stream, source.config)
         item: Item = ImuSample(-inf, ZERO, ZERO)
 
-        def create(config: Config, calibration: dict[str, list[float]]) -> SecondPass:
-            passes.append((item.t, SecondPass(config, calibration, seeds, file)))
+        def create(config: Config, calibration: dict[str, list[float]]) -> FirstPass:
+            passes.append((item.t, FirstPass(config, calibration, tick_stream)))
             return passes[-1][1]
 
         def publish(message: State | Event) -> None:
@@ -228,17 +184,16 @@ def run(source: Source, take: Take, note: Callable[[float, tuple[str, ...]], obj
         for item in source.items("filtering"):
             if isinstance(item, Suspended) or (isinstance(item, ImuSample) and item.t - loop.now > LONGEST_IMU_GAP_S):
                 loop.finish()
-                passes[-1][1].finish()
             loop.push(item)
         if not rows.count:
             raise InputError(f"{source.path} holds no IMU samples")
         loop.finish()
-        passes[-1][1].finish()
         writer = _Writer(loop, iter(track(rows, "smoothing")), take)
-        for (_, second_pass), end in zip(passes, [*(t - 1e-9 for t, _ in passes[1:]), inf], strict=True):
-            if knots := second_pass.smoothed():
-                writer.segment(second_pass, knots, end)
-                for knot in knots:
-                    note(knot.setting.t, knot.setting.excluded)
+        for (_, first), end in zip(passes, [*(t - 1e-9 for t, _ in passes[1:]), inf], strict=True):
+            if first.running:
+                knots = SecondPass(first, file).smoothed()
+                writer.segment([each.estimate for each in knots], first.unsettled(), end)
+                for estimate, modes in knots:
+                    note(estimate.t, modes)
         writer.blanks(inf)
     return loop

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from drives import Drive, fault, streets
-from fusiond.filter.alignment.track_fit import Fix, TrackFit
 from fusiond.filter.rotation import from_rotvec, multiply
 from fusiond_tools.attitudes import angle_between
 from fusiond_tools.trace import rms
@@ -28,18 +27,6 @@ def askew(turn, **keys):
     true = multiply(from_rotvec(np.radians(turn)), FORWARD)
     keys |= {"vslam": {"rotation": true}, "path": streets(90), "faults": [fault("gnss", "outage", 60)]}
     return true, Drive("gnss vslam", {"vslam": {"rotation": FORWARD}}, **keys)
-
-
-def test_the_track_fit_needs_no_first_guess_and_states_its_own_error():
-    rng, gain, misses = np.random.default_rng(1), 7 * np.exp(2.9j), []
-    for _ in range(300):
-        fit, error = TrackFit(), 5 * complex(*rng.normal(size=2))
-        for t in range(40):
-            error = np.exp(-1 / 30) * error + 5 * np.sqrt(1 - np.exp(-2 / 30)) * complex(*rng.normal(size=2))
-            track = 100 + 0.2 * t * np.exp(0.03j * t)
-            fit.add(Fix(t, 5e4 + gain * track + error + 0.1 * complex(*rng.normal(size=2)), 5, 30, 0.1), track)
-        misses.append(abs(fit.gain().value - gain) / fit.gain().sigma)
-    assert np.mean(np.square(misses)) == pytest.approx(2, rel=0.2)
 
 
 @pytest.mark.parametrize("platform", ["handheld", "rover"])

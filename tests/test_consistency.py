@@ -6,10 +6,6 @@ import pytest
 from drives import STREETS, Drive, fault, scenario, streets
 from fusiond import config
 from fusiond.filter import rotation
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update, chi_square_gate
-from fusiond.filter.kernel.core import Core
-from fusiond.filter.kernel.state import NAVIGATION, Block, Layout, Prior
-from fusiond.filter.kernel.update import Observation
 from fusiond.loop import FilterLoop
 from fusiond_tools.dataset import metres_between
 from fusiond_tools.sim import motion, sensors
@@ -39,14 +35,14 @@ def nees_of_a_run(seed, platform):
     for sample in sensors.generate(run, true).samples():
         loop.push(sample)
         if sample.t > 16 + len(values):
-            core = loop.estimator.core
-            row, (attitude, velocity, position) = round(core.state.t * 25), core.state.motion
+            estimate = loop.estimator.estimate()
+            row, (attitude, velocity, position) = round(estimate.t * 25), estimate.motion
             error = np.r_[
-                metres_between(true.place[row], np.array(core.plane.to_place(position))),
+                metres_between(true.place[row], np.array(estimate.frame.plane.to_place(position))),
                 true.velocity[row] - velocity,
                 rotation.difference(true.attitude[row], attitude),
             ]
-            values.append(error @ np.linalg.solve(core.covariance[NAVIGATION, NAVIGATION], error))
+            values.append(error @ np.linalg.solve(estimate.covariance, error))
     return np.mean(values)
 
 
@@ -56,26 +52,6 @@ def test_mean_nees_is_within_a_factor_of_two_of_its_expected_value(platform, run
     mean = np.mean([nees_of_a_run(seed, platform) for seed in range(runs)])
     print(f"{platform}: mean NEES {mean:.2f} of 9")
     assert 9 / 2 < mean < 9 * 2
-
-
-def test_the_gate_is_the_chi_square_quantile():
-    assert [chi_square_gate(0.99, size) for size in (1, 2, 3, 6)] == pytest.approx(
-        [6.635, 9.210, 11.345, 16.812], abs=1e-3
-    )
-
-
-@pytest.mark.parametrize("size", [1, 2, 3])
-def test_clean_data_is_refused_as_often_as_the_gate_says(size):
-    known = dict.fromkeys(
-        (Block.POSITION, Block.VELOCITY, Block.ATTITUDE, Block.GYRO_BIAS, Block.ACCEL_BIAS), Prior(0.0)
-    )
-    core, monitor = (
-        Core(Layout(known), 0.0, rotation.NO_ROTATION, False),
-        InnovationMonitor((), 0.99, "m", axes=size, quietest=1, loudest=1),
-    )
-    for residual in np.random.default_rng(size).normal(size=(10_000, size)):
-        Update(monitor, Observation(residual, {}, 1.0)).apply(core)
-    assert monitor.status.refused / 10_000 == pytest.approx(0.01, abs=0.004)
 
 
 OFF_BEAT = {"imu": {"rate": 100}, "vslam": {"rate": 13}}  # poses that fall between the covariance's steps
@@ -118,3 +94,12 @@ def test_standing_still_does_not_give_back_a_heading_that_an_imu_gap_lost():
     sigma = drive.sigma_attitude[drive.between(67), 2]
     assert sigma[0] > 0.1
     assert sigma.min() > 0.8 * sigma[0]  # the first fixes' corrections of the velocity pass for a little motion
+
+
+@pytest.mark.parametrize("gate", [0.9, 0.99])
+def test_clean_data_is_called_an_outlier_no_oftener_than_the_gate_says(gate):
+    def roughen(dataset):
+        dataset.tables["baro"][:, 1] += np.random.default_rng(1).normal(0, 8, len(dataset.tables["baro"]))
+
+    baro = Drive("baro", {"gate": gate}, roughen, path=[{"seconds": 200}], imu={"rate": 25}).health[-1].sensors["baro"]
+    assert (1 - gate) / 4 < baro.refused / (baro.fused + baro.refused) < 1.5 * (1 - gate)

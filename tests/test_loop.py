@@ -52,8 +52,8 @@ def test_late_poses_are_fused_as_if_on_time():
         for sample in sorted(samples, key=lambda each: each.t + delay * isinstance(each, PoseSample)):
             loop.push(sample)
             if sample.t > 15:
-                at_tick = loop.estimator.bank.leader.estimate
-                track[at_tick.t] = np.array(at_tick.motion[2])
+                at_tick = loop.estimator.stack
+                track[at_tick.t] = np.array(at_tick.motion(loop.estimator.index)[2])
         tracks.append(track)
         ends.append(states[-1])
         assert loop.intake.tallies["vslam"].drops.total() < 10
@@ -71,7 +71,7 @@ def test_a_diverged_filter_restarts_and_says_so():
     for sample in sensors.generate(scenario("gnss mag", path=streets(30))).samples():
         if sample.t > 15 and not spoiled:
             origin, spoiled = loop.origin, True
-            loop.estimator.core.covariance[:] = np.nan
+            loop.estimator.stack.covariance[:] = np.nan
         loop.push(sample)
     (restart,) = [each for each in published if getattr(each, "quantity", None) == "filter"]
     assert "diverged" in restart.reason
@@ -148,7 +148,7 @@ def test_a_restart_holds_the_flags_down_as_any_other_fall_does():
 def test_a_defect_is_not_called_divergence_and_does_not_cost_the_calibration(monkeypatch):
     published = []
     loop = FilterLoop(Config(), published.append, {"gyro_bias": [0.001, 0.0, 0.0]})
-    monkeypatch.setattr(type(loop.estimator), "_fuse", lambda *_: np.zeros(2) + np.zeros(3))
+    monkeypatch.setattr(type(loop.estimator), "_update", lambda *_: np.zeros(2) + np.zeros(3))
     for sample in sensors.generate(scenario("gnss", path=[{"seconds": 3}])).samples():
         loop.push(sample)
     reasons = {each.reason for each in published if getattr(each, "quantity", None) == "filter"}

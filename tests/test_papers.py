@@ -8,9 +8,16 @@ from drives import Drive, fault, streets
 from fusiond.config import Config, Mjls
 from fusiond.filter.estimators import choice
 from fusiond.filter.estimators.mjls import LowPassScale
-from fusiond.filter.rotation import NO_ROTATION
-from fusiond_drivers.samples import GnssFix
+from fusiond.filter.rotation import ZERO
+from fusiond_drivers.samples import GnssFix, ImuSample
 from fusiond_tools.papers import helix, ladder, park
+
+UP = (0.0, 0.0, -9.8)
+
+
+def start(estimator):
+    for t in (0.0, 0.1, 0.2):
+        estimator.advance(ImuSample(t, ZERO, UP), t)
 
 
 @pytest.mark.long
@@ -41,8 +48,8 @@ def test_each_rung_of_the_ladder_lowers_the_error():
 @pytest.mark.parametrize(("estimator", "states"), [("mjls", 15), ("ekf26", 26)])
 def test_the_state_has_the_papers_size(estimator, states):
     made = choice.create(Config(estimator=estimator), {})
-    made._start(0.0, NO_ROTATION)
-    assert made.core.covariance.shape == (states, states)
+    start(made)
+    assert made.stack.covariance.shape == (1, states, states)
 
 
 def test_the_scale_is_the_papers_low_pass():
@@ -85,7 +92,9 @@ def test_ekf26_has_eight_modes():
 @pytest.mark.parametrize(("change", "words"), [({"hdop": 7.0}, "HDOP"), ({"cn0": 20.0}, "C/N0")])
 def test_ekf26_screens_fixes(change, words):
     made = choice.create(Config(estimator="ekf26"), {})
-    made._start(0.0, NO_ROTATION)
+    start(made)
     made.fuse(GnssFix(0.0, 47.0, 8.0, **change))
-    assert words in made.statuses()["gnss"].reason
-    assert made.core.plane is None
+    made.advance(ImuSample(0.5, ZERO, UP), 0.5)
+    made.settle()
+    assert words in made.statuses["gnss"].reason
+    assert made.stack.plane is None

@@ -13,7 +13,6 @@ from fusiond.filter import earth
 from fusiond.filter.pool import pool, reduction
 from fusiond.filter.rotation import to_euler, wrap
 
-POOL = {"estimator": "pool"}
 FILTER = Path(fusiond.__file__).parent / "filter"
 HEADING, POSITION = 1, 3  # among the flags
 ROOM = [[-8, -6, -2.8], [-8, 12, -0.3], [14, 12, -2.8], [14, -6, -0.3], [3, -7, -2.5], [3, 13, -1.5]]
@@ -35,7 +34,7 @@ def within_its_levels(drive):
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("platform", ["rover", "uav"])
 def test_with_healthy_sensors_no_flag_falls_and_no_sensor_is_blamed(platform, seed):
-    drive = Drive("gnss mag baro vslam wheel", POOL, platform=platform, seed=seed, heading=2.0 * seed, path=streets(30))
+    drive = Drive("gnss mag baro vslam wheel", platform=platform, seed=seed, heading=2.0 * seed, path=streets(30))
     assert drive.valid[drive.between(10)].all()
     assert within_its_levels(drive)
     assert max(each.fault_probability or 0 for health in drive.health for each in health.sensors.values()) < 0.5
@@ -44,7 +43,7 @@ def test_with_healthy_sensors_no_flag_falls_and_no_sensor_is_blamed(platform, se
 def test_errors_are_as_large_as_the_sigmas_say():
     squares = []
     for seed in range(6):
-        drive = Drive("gnss", POOL, seed=seed, heading=seed, path=streets(30), imu={"rate": 25})
+        drive = Drive("gnss", seed=seed, heading=seed, path=streets(30), imu={"rate": 25})
         rows = drive.between(15)
         errors = np.c_[drive.position_error(drive.truth), np.radians(drive.turn)][rows]
         squares.append(np.square(errors / np.c_[drive.sigma_position, drive.sigma_attitude][rows]).mean())
@@ -52,26 +51,26 @@ def test_errors_are_as_large_as_the_sigmas_say():
 
 
 def test_the_heading_is_not_valid_until_motion_has_shown_it():
-    drive = Drive("gnss", POOL, heading=2.7, path=streets(30, rest=15))
+    drive = Drive("gnss", heading=2.7, path=streets(30, rest=15))
     assert not drive.valid[drive.between(0, 15), HEADING].any()
     assert drive.valid[drive.between(22), HEADING].all()
     assert drive.worst_heading(25) < 3
 
 
 def test_a_calibrated_compass_gives_the_heading_at_rest():
-    drive = Drive("gnss mag", POOL, heading=-2.0, path=[{"seconds": 20}])
+    drive = Drive("gnss mag", heading=-2.0, path=[{"seconds": 20}])
     assert drive.valid[drive.between(3), HEADING].all()
     assert within_its_levels(drive)
 
 
 def test_with_no_aid_it_holds_the_tilt_and_claims_nothing_else():
-    drive = Drive("", POOL, platform="handheld", path=[{"seconds": 20}])
+    drive = Drive("", platform="handheld", path=[{"seconds": 20}])
     assert drive.worst_tilt(3) < 1.5
     assert drive.valid[-1].tolist() == [True] + [False] * 5
 
 
 def test_fixes_that_jump_are_estimated_and_trusted_again_when_they_return():
-    drive = Drive("gnss", POOL, path=streets(60), faults=[fault("gnss", "offset", 30, 45, [25, -10, 0])])
+    drive = Drive("gnss", path=streets(60), faults=[fault("gnss", "offset", 30, 45, [25, -10, 0])])
     assert drive.worst(20) < 5
     assert drive.at(40).sensors["gnss"].fault_probability > 0.7
     assert "the positions from gnss are offset" in " ".join(drive.at(40).doubts)
@@ -80,7 +79,7 @@ def test_fixes_that_jump_are_estimated_and_trusted_again_when_they_return():
 
 
 def test_an_offset_that_lasts_is_adopted_and_the_level_covers_both_places_meanwhile():
-    drive = Drive("gnss", POOL, path=streets(90), faults=[fault("gnss", "offset", 0, 20, [25, 0, 0])])
+    drive = Drive("gnss", path=streets(90), faults=[fault("gnss", "offset", 0, 20, [25, 0, 0])])
     assert drive.worst(25, 30) > 20
     assert (drive.error < drive.protection[:, 0])[drive.between(23)].all()
     assert drive.worst(85) < 5
@@ -90,7 +89,7 @@ def test_an_offset_that_lasts_is_adopted_and_the_level_covers_both_places_meanwh
 
 
 def test_a_wheel_that_spins_is_blamed_and_the_fixes_are_not():
-    drive = Drive("gnss wheel", POOL, path=streets(60), faults=[fault("wheel", "offset", 30, 40, 3.0)])
+    drive = Drive("gnss wheel", path=streets(60), faults=[fault("wheel", "offset", 30, 40, 3.0)])
     assert drive.worst(20) < 5
     assert drive.at(35).sensors["wheel"].fault_probability > 0.9
     assert drive.at(35).sensors["gnss"].fault_probability < 0.1
@@ -98,7 +97,7 @@ def test_a_wheel_that_spins_is_blamed_and_the_fixes_are_not():
 
 
 def test_the_heading_holds_while_a_magnet_passes():
-    drive = Drive("gnss mag", POOL, path=[{"seconds": 35}], faults=[fault("mag", "offset", 10, 25, [0.1, -0.15, 0.05])])
+    drive = Drive("gnss mag", path=[{"seconds": 35}], faults=[fault("mag", "offset", 10, 25, [0.1, -0.15, 0.05])])
     assert np.ptp(drive.turn[drive.between(8), 2]) < 1.5
     assert drive.at(15).sensors["mag"].fault_probability > 0.6  # or it has a new hard iron
     assert (drive.at(15).mode, drive.at(30).mode) == ("gnss", "gnss+mag")
@@ -106,7 +105,7 @@ def test_the_heading_holds_while_a_magnet_passes():
 
 def test_a_camera_finds_its_scale_and_carries_an_outage_through_a_new_map():
     faults = [fault("vslam", "new_map", 20, 21), fault("gnss", "outage", 40)]
-    drive = Drive("gnss vslam", POOL, path=streets(60), faults=faults)
+    drive = Drive("gnss vslam", path=streets(60), faults=faults)
     assert drive.worst(40) < 6
     assert within_its_levels(drive)
     assert drive.health[-1].mode == "vslam"
@@ -114,7 +113,7 @@ def test_a_camera_finds_its_scale_and_carries_an_outage_through_a_new_map():
 
 @pytest.mark.parametrize("source", [{"kind": "range", "beacons": ROOM, "rate": 5}, {"kind": "position", "noise": 0.03}])
 def test_a_site_source_alone_gives_the_place(source):
-    drive = Drive("", POOL, path=LAPS, sources={"site": source})
+    drive = Drive("", path=LAPS, sources={"site": source})
     assert drive.valid[drive.between(3), POSITION].all()
     assert drive.worst(20) < 0.3
 
@@ -123,7 +122,7 @@ def test_the_same_input_gives_the_same_bits_and_the_pool_stays_bounded(monkeypat
     sizes, age = [], pool.Pool.age
     monkeypatch.setattr(pool.Pool, "age", lambda self, dt: (sizes.append(len(self.stack)), age(self, dt)))
     faults = [fault("gnss", "offset", 12, 16, [9, 9, 9]), fault("mag", "offset", 13, 15, [0.2, 0, 0])]
-    first, second = (Drive("gnss mag wheel", POOL, path=streets(30), faults=faults) for _ in range(2))
+    first, second = (Drive("gnss mag wheel", path=streets(30), faults=faults) for _ in range(2))
     assert np.array_equal(first.position, second.position, equal_nan=True)
     assert max(sizes) <= pool.CROWDED
     assert np.median(sizes) < reduction.MOST_ON_TRIAL
@@ -134,7 +133,7 @@ def test_a_mower_that_steers_by_it_never_has_to_stop():
     rng, dt = np.random.default_rng(1), 0.02
     plane = earth.TangentPlane.at((0, 0, 0), 47.0, 8.0, 400.0)
     settings = {"origin": [47.0, 8.0, 400.0], "gnss": {"latency": 0.0}, "limits": {"horizontal": 0.2}}
-    estimator, goals = fusiond.Filter(POOL | settings), [5 + 0j, 5 + 1j, 1j, 2j]
+    estimator, goals = fusiond.Filter(settings), [5 + 0j, 5 + 1j, 1j, 2j]
     place, heading, speed, rate, started, halted = 0j, 0.7, 0.0, 0.0, False, 0
     wanted = 0.0, 0.0
     for step in range(3000):
@@ -167,7 +166,7 @@ def test_a_mower_that_steers_by_it_never_has_to_stop():
 
 
 def test_the_pool_names_no_sensor_and_imports_run_one_way():
-    layers = ["kernel/stacked", "sensors", "pool", "estimators"]
+    layers = ["kernel", "models", "pool", "estimators", "smoother"]
     for rank, layer in enumerate(layers[:-1]):
         for path in (FILTER / layer).glob("*.py"):
             imports = [

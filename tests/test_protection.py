@@ -9,11 +9,10 @@ from drives import Drive, fault, streets
 from fusiond import config
 from fusiond.errors import InputError
 from fusiond.filter.estimators.robust import Robust
-from fusiond.filter.integrity.protection import INTEGRITY_RISK, protection_level
+from fusiond.filter.pool.protection import INTEGRITY_RISK, protection_level
 from fusiond.flags import Flags
-from fusiond.loop import FilterLoop, Hurry
+from fusiond.loop import FilterLoop
 from fusiond.messages import State, Valid
-from fusiond_tools.trace import Trace
 
 RTK = {"kind": "f9p", "sigma": 0.015, "noise": 0.005}
 LANES = [{"seconds": 5}, *[{"seconds": 25, "speed": 0.4}, {"seconds": 8, "speed": 0.3, "turn_rate": 0.39}] * 3]
@@ -85,8 +84,8 @@ def test_the_levels_hold_while_one_sensor_lies(lie):
 
 
 @pytest.mark.parametrize("lie", ["fixes that creep", "fixes that step"])
-def test_without_the_rivals_they_would_not(lie, monkeypatch):
-    monkeypatch.setattr(Robust, "rivals", lambda _: [])
+def test_without_the_alternatives_they_would_not(lie, monkeypatch):
+    monkeypatch.setattr(Robust, "alternatives", lambda _: [])
     assert seconds_beyond(Drive(**LIES[lie])) > 5
 
 
@@ -235,49 +234,6 @@ def test_fixed_solutions_soon_win_over_a_biased_float():
     assert Drive("gnss mag", gnss=RTK, path=LANES[:4], edit=float_first).worst(43) < 0.15
 
 
-def test_six_headings_keep_up_with_a_fast_receiver():
-    drive = Drive(
-        "gnss baro", platform="uav", gnss={"rate": 100}, imu={"rate": 100}, path=[{"seconds": 15, "speed": 5}]
-    )
-    others = drive.loop.estimator.bank.others
-    assert len(others) > 3
-    assert drive.loop.estimator.core.state.t - min(each.estimate.t for each in others) < 0.3
-
-
-def hurried(drive, *times):
-    """It is short of processor from the first time to the second, from the third to the fourth, and so on."""
-    return Trace(
-        sorted(
-            [*drive.dataset.samples(), *(Hurry(t, k % 2 == 0) for k, t in enumerate(times))], key=lambda item: item.t
-        ),
-        lambda publish: FilterLoop(drive.loop.config, publish),
-    )
-
-
-def test_a_second_short_of_processor_costs_no_hypothesis():
-    drive = Drive("gnss", path=streets(60), faults=[fault("gnss", "offset", 10, size=[30, 0, 0])])
-    trace = hurried(drive, 12, 13)
-    rows = trace.between(15)
-    assert drive.protection[rows, 0].max() > 30
-    assert trace.protection[rows, 0] == pytest.approx(drive.protection[rows, 0], rel=0.1)
-
-
-def test_with_no_processor_for_rivals_it_still_gives_in_to_fixes_that_stay_elsewhere():
-    drive = Drive("gnss", path=streets(60), faults=[fault("gnss", "offset", 25, size=[500, 0, 0])])
-    trace = hurried(drive, 20)
-    error, late = trace.horizontal_error(drive.truth), trace.between(45)
-    assert not trace.valid[trace.between(26, 34), 4].any()
-    assert trace.valid[late, 4].all() and error[late] == pytest.approx(500, abs=6)
-
-
-@pytest.mark.parametrize("times", [(5, 30), (1, 2, 3, 4)], ids=["long", "again and again"])
-def test_long_short_of_processor_it_gives_up_a_search_and_claims_no_heading_until_the_next(times):
-    drive = Drive("gnss", platform="uav", path=[{"seconds": 10, "speed": 5}, *FLIGHT[1:], *FLIGHT[1:3]])
-    trace = hurried(drive, *times)
-    assert not trace.valid[trace.between(5, times[-1] + 20), 1].any()
-    assert trace.valid[-1, 1]
-
-
 def test_a_parked_vehicle_does_not_follow_float_solutions_away_from_its_fixed_place():
     def float_later(dataset):
         fixes = dataset.tables["gnss"]
@@ -305,18 +261,6 @@ def test_a_search_that_began_on_a_false_course_begins_again():
     drive = Drive("gnss", heading=0, imu={"vibration": 1}, path=streets(30, rest=20), edit=creep)
     assert drive.valid[drive.between(40), 1].all()
     assert drive.worst_heading(40) < 5
-
-
-def test_the_headings_level_covers_every_heading_that_the_search_keeps_alive():
-    drive, states = Drive("gnss", path=LANES, gnss=RTK, heading=2.5), []
-    loop = FilterLoop(drive.loop.config, lambda message: isinstance(message, State) and states.append(message))
-    for sample in drive.dataset.samples():
-        loop.push(sample)
-        if states and states[-1].valid.heading and loop.estimator.bank.headings_differ():
-            bank = loop.estimator.bank
-            apart = max(abs(each.estimate.minus(bank.leader.estimate)[8]) for each in bank.level())
-            assert apart < states[-1].protection.heading
-    assert loop.valid.heading
 
 
 def test_a_shift_of_the_accelerometer_by_vibration_does_not_pass_for_a_fall():

@@ -4,12 +4,7 @@ import numpy as np
 import pytest
 
 from drives import Drive, fault, streets
-from fusiond.filter.alignment.scale_search import ScaleSearch
-from fusiond.filter.integrity.navigator import layout_for
-from fusiond.filter.kernel.core import Core
-from fusiond.filter.models.gnss.measurement import sigmas
-from fusiond.filter.models.gravity import start_navigating
-from fusiond.filter.rotation import NO_ROTATION, ZERO
+from fusiond.filter.models.fixes import sigmas
 from fusiond_drivers.samples import GnssFix
 from fusiond_tools.sim import motion
 from fusiond_tools.trace import rms
@@ -311,12 +306,3 @@ def test_a_frozen_camera_is_named_and_does_not_stop_the_vehicle():
     drive = Drive("gnss vslam", edit=freeze, path=streets(60), faults=[fault("gnss", "outage", 35)])
     assert drive.at(45).sensors["vslam"].reason == "repeats its last pose"
     assert drive.worst(35) < 6
-
-
-@pytest.mark.parametrize(("moved", "kept"), [(1.1, True), (2.0, False)])
-def test_after_a_break_the_old_scale_is_kept_if_a_vague_speed_allows_it(moved, kept):
-    core, search = Core(layout_for("uav"), 0.0, NO_ROTATION, False), ScaleSearch(last=1.0)
-    core.take(start_navigating(core, (1.0, 0.0, 0.0), 0.15))
-    assert search.add(core, (0.0, 0.0, 0.0), NO_ROTATION, ZERO) is None
-    core.state.t = 1.0
-    assert search.add(core, (moved, 0.0, 0.0), NO_ROTATION, ZERO).scale == (1.0 if kept else 1 / moved)

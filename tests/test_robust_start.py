@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from drives import STREETS, Drive, fault, streets
-from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block
 from fusiond.filter.rotation import from_euler, rotate
 from fusiond_tools.attitudes import angle_between, multiply
 from fusiond_tools.trace import rms
@@ -190,21 +188,11 @@ def test_what_one_gyro_axis_feels_of_another_is_learned():
 
     turns = [{"seconds": 3, "speed": 2, "turn_rate": rate} for rate in (1.5, -1.5, 0)]
     drive = Drive("gnss mag", platform="uav", path=[{"seconds": 3}, *turns * 12], edit=skew)
-    core = drive.loop.estimator.core
-    learned, sigma = core.state[Block.GYRO_SKEW][1], np.sqrt(core.variances(Block.GYRO_SKEW)[1])
+    learned, sigma = drive.loop.estimator.value("gyro_skew")[1], drive.loop.estimator.sigma("gyro_skew")
     assert learned < -0.015 / 2
     assert learned == pytest.approx(-0.015, abs=2 * sigma)
 
 
 def test_a_latency_that_no_receiver_has_is_never_believed():
     drive = Drive("gnss", gnss={"latency": 2.5}, path=streets(60))
-    assert drive.loop.estimator.core.state.scalar(Block.GNSS_LATENCY) < 1.5
-
-
-def test_without_doppler_no_sensor_moves_the_latency_before_the_heading_is_proved():
-    def bare(dataset):
-        dataset.tables["gnss"][:, 4:7] = np.nan
-
-    drive = Drive("gnss", gnss={"rate": 1}, edit=bare, path=[{"seconds": 12, "speed": 8}])
-    assert drive.loop.estimator.core.north is North.ALIGNING
-    assert drive.loop.estimator.core.state.scalar(Block.GNSS_LATENCY) == 0
+    assert drive.health[-1].latencies["gnss"] < 1.6

@@ -5,11 +5,6 @@ import pytest
 
 from benchmarks.verdicts import TIME_TO_ALERT_S
 from drives import Drive, fault, streets
-from fusiond.filter.integrity.corrections import Corrections
-from fusiond.filter.kernel.core import Core
-from fusiond.filter.kernel.state import Block, Layout, Prior
-from fusiond.filter.kernel.update import Observation
-from fusiond.filter.rotation import IDENTITY, NO_ROTATION
 from test_protection import FLIGHT, seconds_beyond
 
 # It never goes far or fast enough to show a course.
@@ -20,19 +15,6 @@ def turn_compass(dataset, angle):
     mag = dataset.tables["mag"]
     turned = (mag[:, 1] + 1j * mag[:, 2]) * np.exp(1j * angle)
     mag[:, 1], mag[:, 2] = turned.real, turned.imag
-
-
-def test_the_sum_of_a_consistent_filters_corrections_has_the_variance_that_they_took():
-    rng, layout, squares = np.random.default_rng(1), Layout(dict.fromkeys(list(Block)[:5], Prior(2.0))), []
-    for _ in range(200):
-        core, corrections, truth = Core(layout, 0.0, NO_ROTATION, False), Corrections(1.0, 1), rng.normal(0, 2, 3)
-        for step in range(6):
-            if step == 2:
-                corrections.mark(core)
-            core.fuse(Observation(truth + rng.normal(size=3) - core.state.position, {Block.POSITION: IDENTITY}, 1.0))
-        (sums,) = corrections.since_marks(core)
-        squares.append(sums.moved[:3] ** 2 / sums.variance[:3])
-    assert np.mean(squares) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("heading", [-2.5, 1.0])

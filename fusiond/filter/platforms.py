@@ -18,8 +18,6 @@ class Tuning:
     # Cross-axis and timing errors, as noise in proportion to the rate or the manoeuvre. Root seconds.
     gyro_rate_noise: float
     accel_manoeuvre_noise: float
-    # How many times noisier than all this the accelerometer may prove to be. Rotors shake it faster than it samples.
-    accel_noise_range: float
     # A specific force beyond this is a crash. m/s^2.
     hardest_blow: float
     # How fast the biases wander, with temperature mostly. rad/s and m/s^2 per root second.
@@ -44,6 +42,8 @@ class Tuning:
     soft_iron_sigma: float
     # How the field changes from place to place: steel lies along roads and in rooms. Gauss per root metre.
     field_walk: float
+    # How a camera's track strays. One that is carried sways with each stride, which its tracker smooths. m per root metre.
+    map_drift: float
 
 
 TUNINGS: dict[Platform, Tuning] = {
@@ -54,7 +54,6 @@ TUNINGS: dict[Platform, Tuning] = {
         accel_vibration_share=0.5,
         gyro_rate_noise=0.002,
         accel_manoeuvre_noise=0.005,
-        accel_noise_range=2.0,
         hardest_blow=100.0,
         gyro_bias_walk=3e-5,
         accel_bias_walk=5e-4,
@@ -69,6 +68,7 @@ TUNINGS: dict[Platform, Tuning] = {
         hard_iron_sigma=0.02,
         soft_iron_sigma=0.02,
         field_walk=3e-3,
+        map_drift=0.07,
     ),
     "uav": Tuning(
         gyro_noise=1.2e-3,
@@ -77,7 +77,6 @@ TUNINGS: dict[Platform, Tuning] = {
         accel_vibration_share=0.7,
         gyro_rate_noise=0.003,
         accel_manoeuvre_noise=0.015,
-        accel_noise_range=5.0,
         hardest_blow=100.0,
         gyro_bias_walk=5e-5,
         accel_bias_walk=5e-4,
@@ -92,6 +91,7 @@ TUNINGS: dict[Platform, Tuning] = {
         hard_iron_sigma=0.02,
         soft_iron_sigma=0.025,
         field_walk=1e-4,
+        map_drift=0.07,
     ),
     "handheld": Tuning(
         gyro_noise=2e-4,
@@ -100,7 +100,6 @@ TUNINGS: dict[Platform, Tuning] = {
         accel_vibration_share=0.3,
         gyro_rate_noise=0.002,
         accel_manoeuvre_noise=0.01,
-        accel_noise_range=1.0,
         hardest_blow=inf,
         gyro_bias_walk=3e-5,
         accel_bias_walk=1e-3,
@@ -115,5 +114,6 @@ TUNINGS: dict[Platform, Tuning] = {
         hard_iron_sigma=0.002,
         soft_iron_sigma=0.003,
         field_walk=1.3e-3,
+        map_drift=0.14,
     ),
 }

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from fusiond.filter.kernel.update import Innovation
 from fusiond.messages import SensorStatus, Setting
 
 RECENT_S = 2.5  # a source counts as in use this long after it was fused; covers a missed 1 Hz fix
+CLEAR_SIGMAS = 4.0  # users are told of a difference only when it is this many sigmas
 
 
 class Advice(NamedTuple):
@@ -27,10 +27,8 @@ class Status:
     fused_at: float = -inf
     code: SensorStatus = "refused"  # what kind of reason it has, for programs
 
-    def accept(self, t: float, innovation: Innovation | None = None) -> None:
+    def accept(self, t: float) -> None:
         self.fused, self.fused_at, self.reason = self.fused + 1, t, None
-        if innovation:
-            self.innovation = innovation.nis / len(innovation.residual)
 
     def refuse(self, reason: str, code: SensorStatus = "refused") -> None:
         self.refused, self.reason, self.refusal, self.code = self.refused + 1, reason, reason, code

@@ -10,7 +10,7 @@ import numpy as np
 
 from fusiond.errors import InputError
 from fusiond.filter import rotation
-from fusiond.filter.alignment.hand_eye import wahba
+from fusiond.filter.models.hand_eye import wahba
 from fusiond.filter.rotation import Array
 from fusiond_drivers.samples import Quaternion
 from fusiond_tools import attitudes

@@ -3,7 +3,7 @@
 from math import sqrt
 from typing import Any, NamedTuple
 
-from fusiond.filter.models.gnss.measurement import RANGE_ERROR_M, VERTICAL_RATIO
+from fusiond.filter.models.fixes import RANGE_ERROR_M, VERTICAL_RATIO
 
 SBAS, GBAS = 1, 2  # of its status
 UNKNOWN, APPROXIMATED = 0, 1  # of its covariance's type

@@ -1,1 +1,1 @@
-"""What all estimators share, and the three published ones."""
+"""The default estimator, the three published ones, and what they share."""

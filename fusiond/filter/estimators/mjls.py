@@ -12,15 +12,12 @@ import numpy as np
 from fusiond.config import Config
 from fusiond.config import Mjls as Settings
 from fusiond.filter import rotation
-from fusiond.filter.estimators.published import INERTIAL_PRIORS, MAG_SIGMA, Published
-from fusiond.filter.kernel.core import Core
-from fusiond.filter.kernel.state import Layout
-from fusiond.filter.kernel.update import Observation
+from fusiond.filter.estimators.published import MAG_SIGMA, Observation, Published
+from fusiond.filter.kernel.prediction import Instant
+from fusiond.filter.kernel.preintegration import Moment, Tick
+from fusiond.filter.kernel.stack import ATTITUDE
 from fusiond.filter.kernel.vibration import ACCEL
-from fusiond.filter.models import gravity, magnetometer
-from fusiond.filter.models.camera import measurement as camera
-from fusiond.filter.models.gnss import measurement as gnss
-from fusiond.filter.rotation import Array, inverse, multiply, norm, rotate, triple
+from fusiond.filter.rotation import IDENTITY, Array, inverse, multiply, norm, rotate, triple
 from fusiond_drivers.samples import AidSample, GnssFix, MagSample, PoseSample, Quaternion, Triple
 
 # The paper chose its covariances empirically, and does not print them.
@@ -87,12 +84,9 @@ class Mjls(Published):
         self._fix_t = self._reliable_mag_t = -inf
         self._gravity_reliable, self._slam_agrees = False, True
 
-    def _start(self, t: float, attitude: Quaternion) -> None:
-        self.cores = [Core(Layout(INERTIAL_PRIORS), t, attitude, rotating_earth=False)]
-
     def markov_mode(self) -> Mode:
         """Section III-B."""
-        t = self._t
+        t = self.stack.t
         tracking = self._map is not None and self._pose is not None and t - self._pose.t < AVAILABLE_S
         has_fix = t - self._fix_t < AVAILABLE_S
         slam_position = (
@@ -111,73 +105,74 @@ class Mjls(Published):
     def mode(self) -> str:
         return "-".join(self.markov_mode())
 
-    def vision_scale(self) -> float | None:
+    def scale(self, name: str) -> float | None:
         return self._map.scale.value if self._map and self._map.scale.ready else None
 
     def _turned(self) -> None:
         self._map = None
 
-    def _tick(self, dt: float) -> None:
-        core, accel = self.core, self.vibration.mean[ACCEL]
-        self._hold_still()
-        self._gravity_reliable = abs(norm(accel) / core.gravity - 1) < self.config.mjls.accel_threshold  # (16)
+    def _end(self, tick: Tick) -> None:
+        stack, accel = self.stack, tick.shake.mean[ACCEL]
+        self._gravity_reliable = abs(norm(accel) / stack.gravity - 1) < self.config.mjls.accel_threshold  # (16)
         if self.uses("G"):
-            core.fuse(gravity.gravity_direction(core.state, accel, core.gravity, GRAVITY_SIGMA**2))  # (10)
+            bias = stack.variables["accel_bias"]
+            up, by_attitude = Instant(stack, tick.now).in_body(np.array((0.0, 0.0, -stack.gravity)))
+            self._correct(
+                Observation(accel - up - stack[bias], {ATTITUDE: by_attitude, bias: IDENTITY}, GRAVITY_SIGMA**2)
+            )  # (10)
 
-    def _fuse(self, sample: AidSample) -> None:
+    def _fuse(self, sample: AidSample, moment: Moment) -> None:
         if isinstance(sample, MagSample):
-            self._fuse_mag(sample)
+            self._fuse_mag(sample, moment)
         elif isinstance(sample, GnssFix):
-            self._fuse_fix(sample)
+            self._fuse_fix(sample, moment)
         elif isinstance(sample, PoseSample):
-            self._fuse_pose(sample)
+            self._fuse_pose(sample, moment)
         else:
             self._ignore(sample)
 
-    def _fuse_mag(self, sample: MagSample) -> None:
-        core, status = self.core, self._statuses["mag"]
-        self._learn_field(sample.field)
+    def _fuse_mag(self, sample: MagSample, moment: Moment) -> None:
+        self._learn_field(sample.field, moment)
         reliable = (
             self.field and abs(norm(sample.field) / norm(self.field) - 1) < self.config.mjls.mag_threshold
         )  # (17)
         self._reliable_mag_t = sample.t if reliable else -inf
         if self.field and self.uses("M"):
-            status.accept(
-                self._t, core.fuse(magnetometer.field_in_body(core.state, sample.field, self.field, MAG_SIGMA**2))
+            observation = self._field_observation(
+                Instant(self.stack, moment), sample.field, self.field, MAG_SIGMA
             )  # (7)
+            self._accept("mag", self._correct(observation))
         else:
-            status.refuse("SLAM gives the heading" if reliable else "its strength is not the Earth's")
+            self.statuses["mag"].refuse("SLAM gives the heading" if reliable else "its strength is not the Earth's")
 
-    def _fuse_fix(self, fix: GnssFix) -> None:
-        place, slam, pose = self._place(fix), self._map, self._pose
-        self._fix_t = self._t
-        if slam and pose and self._t - pose.t < POSE_AGE_S:
+    def _fuse_fix(self, fix: GnssFix, moment: Moment) -> None:
+        place, slam, pose = self._place(fix, moment), self._map, self._pose
+        self._fix_t = moment.t
+        if slam and pose and moment.t - pose.t < POSE_AGE_S:
             slam.scale.add(triple(place), slam.displacement(pose))
             self._slam_agrees = norm((slam.camera_ned(pose) - place)[:2]) <= self.config.mjls.position_threshold  # (18)
         if self.uses("GP"):
-            self._statuses["gnss"].accept(
-                self._t, self.core.fuse(*self._fix_observations(self.core, fix, place, with_velocity=False))
+            self._accept(
+                "gnss", self._correct(*self._fix_observations(fix, place, moment, with_velocity=False))
             )  # (12)
         else:
-            self._statuses["gnss"].refuse("SLAM gives the position")
+            self.statuses["gnss"].refuse("SLAM gives the position")
 
-    def _fuse_pose(self, pose: PoseSample) -> None:
-        state, status, lever_arm = self.core.state, self._statuses["vslam"], self.config.vslam.lever_arm
+    def _fuse_pose(self, pose: PoseSample, moment: Moment) -> None:
         self._pose = pose if pose.tracking else None
         if not pose.tracking:
-            status.refuse("has lost tracking")
+            self.statuses["vslam"].refuse("has lost tracking")
             return
+        then = Instant(self.stack, moment)
+        camera, jacobian = self._point(then, self.config.vslam.lever_arm)
         if self._map is None or self._map.name != pose.map:
-            to_ned = multiply(camera.camera_to_ned(state, self._camera_to_body), inverse(pose.attitude))
-            self._map = _Map(
-                pose.map, to_ned, camera.camera_in_ned(state, lever_arm), pose.position, LowPassScale(self.config.mjls)
-            )
+            camera_to_ned = multiply(rotation.from_matrix(then.attitude[0]), self._camera_to_body)
+            to_ned = multiply(camera_to_ned, inverse(pose.attitude))
+            self._map = _Map(pose.map, to_ned, camera[0], pose.position, LowPassScale(self.config.mjls))
         field = self.field or MADE_UP_FIELD
         body_to_ned = multiply(multiply(self._map.to_ned, pose.attitude), inverse(self._camera_to_body))
         made_up = rotate(inverse(body_to_ned), field)  # (8)
-        observations: list[Observation] = [magnetometer.field_in_body(state, made_up, field, VSO_SIGMA**2)]  # (9)
+        observations = [self._field_observation(then, made_up, field, VSO_SIGMA)]  # (9)
         if self.uses("VSP") and self._map.scale.ready:
-            observations.append(
-                gnss.antenna_position(state, self._map.camera_ned(pose), lever_arm, 0.0, VSP_SIGMA**2)
-            )  # (11)
-        status.accept(self._t, self.core.fuse(*observations))
+            observations.append(Observation(self._map.camera_ned(pose) - camera, jacobian, VSP_SIGMA**2))  # (11)
+        self._accept("vslam", self._correct(*observations))

@@ -1,187 +1,215 @@
-"""Joins the bank of hypotheses to the loop."""
+"""The default estimator: it gives the models' rows to the pool, and reads from the pool what users are told."""
 
-from math import inf
+from collections import defaultdict
+from collections.abc import Hashable
+from statistics import NormalDist
 
 import numpy as np
 
-from fusiond.filter.alignment.camera_check import CameraCheck
-from fusiond.filter.alignment.installation import Installation
-from fusiond.filter.estimators.base import Estimator
-from fusiond.filter.estimators.calibrated import CALIBRATED
-from fusiond.filter.integrity.bank import Bank
-from fusiond.filter.integrity.doubts import doubts
-from fusiond.filter.integrity.hypothesis import Hypothesis
-from fusiond.filter.integrity.navigator import Navigator
-from fusiond.filter.integrity.protection import Estimate, Rival
-from fusiond.filter.integrity.separation import Separation
-from fusiond.filter.kernel.increment import Increment
-from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import LEARNED_SHARE, SIZES
-from fusiond.filter.kernel.steps import Reset
-from fusiond.filter.kernel.vibration import ACCEL
-from fusiond.filter.models.model import SLOW_PERIOD_S
-from fusiond.filter.rotation import Array, norm
-from fusiond.filter.status import Advice, Status
-from fusiond_drivers.samples import AidSample, PoseSample, Quaternion, Triple
+from fusiond.config import LONGEST_LATENCY_S, Config
+from fusiond.filter import rotation
+from fusiond.filter.estimators.base import BLOCK_S, Estimator, Start
+from fusiond.filter.estimators.installation import Installation
+from fusiond.filter.estimators.markov import Tally
+from fusiond.filter.kernel.estimate import North, Notice
+from fusiond.filter.kernel.prediction import Instant
+from fusiond.filter.kernel.preintegration import Moment, Tick
+from fusiond.filter.kernel.stack import LEARNED_SHARE, VELOCITY, Stack
+from fusiond.filter.kernel.strapdown import Motion
+from fusiond.filter.models import catalogue
+from fusiond.filter.models.inertial import Inertial
+from fusiond.filter.models.model import Context, Model, Quantity, Rows
+from fusiond.filter.pool.mixture import Mixture
+from fusiond.filter.pool.pool import Pool
+from fusiond.filter.pool.protection import Alternative
+from fusiond.filter.status import Advice
+from fusiond_drivers.samples import AidSample
+
+# The variables that are worth keeping for the next start, by their names in the calibration file.
+CALIBRATED = (
+    "gyro_bias", "accel_bias", "gyro_scale", "accel_scale", "gnss_latency", "gnss_velocity_lag", "hard_iron",
+    "mag_latency", "wheel_scale", "wheel_latency", "mounting", "chassis", "camera_rotation", "camera_latency",
+)  # fmt: skip
+MODE_SOURCES = ("gnss", "vslam", "wheel", "mag", "baro")
+DOUBT = 0.2  # a fault that is likelier than this is told
+NEWS_S = 10.0  # for which an event of the IMU's is told
+ANNOUNCED_TURN = 0.05  # rad: a change of hypothesis that turns the heading by more is announced,
+SILENT_STEP_M = 0.45  # and so is any step of more; the docs promise 0.5 m, as a subscriber sees it between two states
+ALIGNING_SPEED = 1.0  # m/s: fixes of a vehicle this fast check its heading
+VAGUE_HEADING = 0.4  # rad: with a wider sigma, nothing can be said to have given the heading
+
+Taken = tuple[Model, AidSample, Moment]
 
 
 class Robust(Estimator):
     TAKES_SOURCES = True
+    TICK_S = 2 * BLOCK_S  # successive samples of most sensors share their errors, so a quicker tick gains little
 
-    def _warm(self, navigator: Navigator) -> None:
-        core = navigator.core
-        for name, block in CALIBRATED.items():
-            value = self._first_calibration.get(name, ())
-            if block in core.layout.slices and len(value) == SIZES[block]:
-                Reset(block, value, np.multiply(core.layout.priors[block].sigma, LEARNED_SHARE)).apply(core)
+    def __init__(self, config: Config, calibration: dict[str, list[float]]) -> None:
+        super().__init__(config, calibration)
+        self.models: dict[str, Model] = {}  # the assumptions, and each sensor from its first sample on
+        self._tallies: defaultdict[str, Tally] = defaultdict(Tally)
+        self._aligned = False
 
-    def _navigator(self, t: float, attitude: Quaternion) -> Navigator:
-        navigator = Navigator(self.config, t, attitude, norm(self.vibration.mean[ACCEL]))
-        self._warm(navigator)
-        return navigator
+    def start(self, start: Start) -> None:
+        self.stack = Stack(start.t, start.body_to_ned, self.first_calibration)
+        self.pool = self._new_pool(NormalDist().inv_cdf((1 + self.config.gate) / 2))
+        self.context = Context(self.config, self.stack, self.pool.in_mode, start.shake)
+        for name, kind in ({"imu": Inertial} | catalogue.assumptions(self.config)).items():
+            self.models[name] = kind(self.context, name)
+            self.pool.declare(self.models[name].events)
+        self.mixture, self.installation = Mixture(self.pool), Installation(self.context, self.models)
 
-    def _start(self, t: float, attitude: Quaternion) -> None:
-        navigator = self._navigator(t, attitude)
-        self.bank = Bank(navigator, on_wheels=self.config.platform == "rover" and self.config.nonholonomic)
-        self.cores = [navigator.core]
-        self.installation = Installation(self.config)
-        self._increment = Increment(t)
-        self._watched_at = t
-        self._taken_at: dict[str, float] = {}
-        self._rivals: list[Rival] = []
-        self._separation = Separation()
-        self._monitors: list[tuple[str, Rival]] = []
-        self._alone: list[tuple[str, Rival]] = []
-        self._cameras: dict[str, CameraCheck] = {}  # each from its first pose
+    def _new_pool(self, tail_sigmas: float) -> Pool:
+        return Pool(self.stack, tail_sigmas)
 
-    @property
-    def leader(self) -> Navigator:
-        return self.bank.leader.navigator
+    def _model(self, name: str) -> Model:
+        if name not in self.models:
+            self.models[name] = catalogue.model_of(self.config, name)(self.context, name)
+        return self.models[name]
 
-    def _integrate(self, gyro: Triple, accel: Triple, until: float) -> None:
-        if self._increment.add(gyro, accel, until):
-            self._catch_up()
-
-    def _catch_up(self) -> None:
-        if self._increment.end > self._increment.start:
-            reading = self._increment.take()
-            for camera in self._cameras.values():
-                camera.feel(self.core, *reading, bridged=self._gap_psd is not None)
-            self.bank.record(Navigator.integrate, *reading)
-
-    def _use_noise(self, psd: Array) -> None:
-        self._catch_up()
-        self.bank.record(Navigator.set_noise, psd)
-
-    def _fuse(self, sample: AidSample) -> None:
+    def _stream(self, sample: AidSample) -> Hashable | None:
         name = sample.source
-        if not (model := self.leader.takers.get(name)):
-            self._statuses[name].refuse("is fused on a rover only", "off")
-        elif abs(sample.t - self._taken_at.get(name, -inf)) >= model.PERIOD_S:
-            self._taken_at[name] = sample.t
-            self._catch_up()
-            if isinstance(sample, PoseSample) and (reason := self._check_camera(sample)):
-                self.bank.record(Navigator.leave_camera_out, name, reason, self._cameras[name].compared)
-            else:
-                self.bank.record(Navigator.fuse, sample, self.date)
+        if name not in self.models and self.config.platform not in catalogue.model_of(self.config, name).PLATFORMS:
+            self.statuses[name].refuse("is fused on a rover only", "off")
+            return None
+        return self._model(name).stream(sample)
 
-    def _check_camera(self, pose: PoseSample) -> str | None:
-        name = pose.source
-        if not (camera := self._cameras.get(name)):
-            camera = self._cameras[name] = CameraCheck(self.config.camera(name), self.config.key_of(name))
-        if found := camera.add(pose, self.leader):
-            self.bank.record(Navigator.align_camera, name, found, camera.least_scale(self.core))
-        return camera.refusal if pose.tracking else None
+    # The tick
 
-    def _step(self, dt: float) -> None:
-        self.bank.record(Navigator.tick, self.vibration.shake(), dt)
-        self._separation.follow(self.leader, dt)
-
-    def deliberate(self, hurried: bool) -> None:
-        if not self.cores:
-            return
-        bank, old = self.bank, self.bank.leader
-        self._catch_up()
-        if bank.shed() if hurried else bank.work():
-            if bank.leader is not old:
-                self._separation.drop_since(max(old.forked_at, bank.leader.forked_at))
-            if (dt := self._t - self._watched_at) > SLOW_PERIOD_S:
-                self.installation.watch(self.leader, dt)
-                self._monitors = [each for each in self._separation.look(self.leader) if each[1].matters]
-                self._watched_at = self._t
-            self._alone = [each for each in self.leader.alone() if each[1].matters]
-            self._rivals = [*map(self._rival, bank.covered), *self.slow_rivals()]
-            self.revision += 1
-        self.cores = [self.leader.core]
-
-    def _rival(self, hypothesis: Hypothesis) -> Rival:
-        sigmas, gnss = hypothesis.estimate.sigmas, hypothesis.navigator.gnss
-        if hypothesis.tried_at > self._t and gnss.position.heard(self._t) and not gnss.position.excluded:
-            # It has just moved to the fixes. Its own sigma is wide only so that the next fix can place it.
-            sigmas = [*(min(sigma, gnss.sigmas.horizontal) for sigma in sigmas[:2]), *sigmas[2:]]
-        return Rival(hypothesis.estimate.minus(self.bank.leader.estimate), sigmas, self.bank.odds_against(hypothesis))
-
-    @property
-    def busy(self) -> bool:
-        return bool(self.cores) and self.bank.busy
-
-    def estimate(self) -> Estimate:
-        return self.leader.estimate()
-
-    def rivals(self) -> list[Rival]:
-        return self._rivals
-
-    def slow_rivals(self) -> list[Rival]:
-        """Those that no filter of the bank stands for."""
-        return [rival for _, rival in self._monitors + self._alone]
-
-    def doubts(self) -> list[str]:
-        return list(doubts(self.bank, self._monitors, self._alone)) if self.cores else []
-
-    def advice(self) -> list[Advice]:
-        return [
-            *self.installation.advice(self.leader),
-            *(each for camera in self._cameras.values() for each in camera.advice()),
+    def _update(self, tick: Tick) -> None:
+        pool, stack, dt = self.pool, self.stack, tick.felt.dt
+        context = self.context
+        context.shake, context.felt, context.turns, context.date = tick.shake, tick.felt, tick.turns, tick.date
+        pool.age(dt)
+        for model in self.models.values():
+            model.tick(dt)
+        taken = self._prepare(tick)
+        now = Instant(stack, tick.now)
+        assumed = [rows for model in self.models.values() for rows in model.assume(now, dt)]
+        measured = [
+            list(model.measure(sample, now if moment.t == now.t else Instant(stack, moment)))
+            for model, sample, moment in taken
         ]
+        before = pool.published
+        motion = stack.motion(pool.hypotheses.index(before))
+        pool.update([*assumed, *(rows for each in measured for rows in each)])
+        self.mixture = Mixture(pool)
+        self.index, self.north = self.mixture.index, self._north()
+        for (model, _, _), rows in zip(taken, measured, strict=True):
+            self._record(model.name, rows)
+        self.installation.watch(self.mixture, self.north is North.ALIGNED)
+        if pool.published is not before:
+            self._announce(motion)
 
-    def wheel_scale(self) -> float:
-        return self.installation.wheel_scale(self.leader) or super().wheel_scale()
+    def _prepare(self, tick: Tick) -> list[Taken]:
+        """The samples that say something, once the states are ready for them."""
+        taken: list[Taken] = []
+        for sample, moment in tick.aids:
+            model = self._model(sample.source)
+            if refusal := model.screen(sample):
+                self.statuses[model.name].refuse(*refusal)
+                continue
+            if model.ORIENTS and not self.stack.oriented:
+                self.pool.spread_headings()
+            model.prepare(sample, Instant(self.stack, moment))
+            self.pool.declare(model.events)
+            taken.append((model, sample, moment))
+        return taken
+
+    def _north(self) -> North:
+        stack = self.stack
+        if not stack.oriented:
+            return North.UNKNOWN
+        if self.mixture.heading_sigma() > VAGUE_HEADING:
+            return North.ALIGNING
+        self._aligned |= stack.placed and rotation.norm(stack[VELOCITY][self.mixture.index, :2]) > ALIGNING_SPEED
+        for name, north in (("heading", North.ANTENNAS), ("mag", North.COMPASS)):
+            if not self._aligned and self.statuses[name].fused:
+                return north
+        return North.ALIGNED
+
+    def _record(self, name: str, rows: list[Rows]) -> None:
+        status, t = self.statuses[name], self.stack.t
+        status.fault_probability = self.mixture.fault_probability(name)
+        if unused := self.models[name].unused:
+            status.refuse(*unused)
+            return
+        status.innovation = rows[0].channel.innovation
+        if faults := sorted(mode.description for mode in self.pool.published.modes if mode.faulty == name):
+            status.refuse(f"disagrees with the estimate: {faults[0]}", "disagrees")
+        elif status.innovation > self.pool.tail_sigmas**2:
+            status.refuse(f"disagrees with the estimate by {status.innovation**0.5:.1f} sigma", "disagrees")
+        else:
+            status.accept(t)
+        self._tallies[name].count(bool(status.reason))
+        measured = {each.channel.measures for each in rows}
+        if Quantity.POSITION in measured:
+            self.context.aided_at = self.context.placed_at = t
+        elif Quantity.VELOCITY in measured:
+            self.context.aided_at = t
+
+    def _announce(self, before: Motion) -> None:
+        history, (attitude, _, position) = self.pool.published.history, self.stack.motion(self.index)
+        reason = history[-1].event.description if history else "another hypothesis has become the likeliest"
+        turn, step = rotation.difference(attitude, before[0])[2], np.subtract(position, before[2]).tolist()
+        if abs(turn) > ANNOUNCED_TURN:
+            self.notices.append(Notice("heading", [turn], reason))
+        if rotation.norm(step) > SILENT_STEP_M and self.stack.navigating:
+            self.notices.append(Notice("position", step, reason))
+
+    # What is read of it
 
     @property
     def mode(self) -> str:
-        return self._mode_by_sources(self.leader.core.navigating)
+        sources = [name for name in (*MODE_SOURCES, *self.config.sources) if self.statuses[name].in_use(self.t)]
+        if not self.stack.navigating:
+            return "attitude+mag" if "mag" in sources else "attitude"
+        return "+".join(sources if set(sources) - {"mag", "baro"} else ["inertial", *sources])
 
-    def statuses(self) -> dict[str, Status]:
-        statuses = dict(self._statuses)
-        for model in self.leader.models if self.cores else ():
-            statuses |= model.statuses(self._t)
-        return statuses
+    def alternatives(self) -> list[Alternative]:
+        return self.mixture.alternatives()
+
+    def doubts(self) -> list[str]:
+        if not self.running:
+            return []
+        faults = sorted((-each, mode.description) for mode, each in self.mixture.modes().items() if mode.subject)
+        doubts = [f"{description} ({-each:.0%} likely)" for each, description in faults if -each > DOUBT]
+        recent = (event for t, event in self.pool.published.history if self.stack.t - t < NEWS_S)
+        doubts += dict.fromkeys(
+            each.description
+            for each in recent
+            if each in self.models["imu"].events and not each.ends and not each.starts
+        )
+        if self.north is North.ALIGNING and rotation.norm(self.stack[VELOCITY][self.index]) > ALIGNING_SPEED:
+            doubts.append("several headings fit; a turn or a change of speed will tell them apart")
+        return doubts
+
+    def advice(self) -> list[Advice]:
+        return [*self.installation.advice(), *(each for model in self.models.values() for each in model.advice())]
 
     def transitions(self) -> dict[str, list[list[float]]]:
-        return {
-            name: monitor.chain.transitions
-            for name, monitor in self.leader.monitors.items()
-            if monitor.status.innovation is not None
-        }
+        return {name: tally.transitions for name, tally in self._tallies.items()}
+
+    def wheel_scale(self) -> float:
+        return self.installation.wheel_scale() or super().wheel_scale()
 
     def gnss_latency(self) -> float:
-        return self.leader.gnss.latency(self.core.state) if self.cores else super().gnss_latency()
-
-    def vision_scale(self) -> float | None:
-        return self.scale("vslam")
+        return min(max(self.config.gnss.latency + self.scalar("gnss_latency"), 0.0), LONGEST_LATENCY_S)
 
     def offsets(self, name: str) -> dict[str, list[float]]:
-        return self.leader.takers[name].offsets(self.core)
+        return self.models[name].offsets(self.index)
 
     def scale(self, name: str) -> float | None:
-        return self.leader.takers[name].learned_scale(self.core)
+        return self.models[name].learned_scale(self.index) if name in self.models else None
 
     def calibration(self) -> dict[str, list[float]]:
         learned = super().calibration()
-        if self.cores and self.bank.settled and self.core.north is not North.ALIGNING:
-            core = self.core
-            for name, block in CALIBRATED.items():
-                where = core.layout.slices.get(block)
-                if where and np.any(core.variances(block) < LEARNED_SHARE**2 * core.layout.variance[where]):
-                    learned[name] = core.state[block].tolist()
+        if self.running and not self.doubts() and self.north is not North.ALIGNING:
+            stack = self.stack
+            for variable in filter(None, map(stack.variables.get, CALIBRATED)):
+                if np.any(
+                    stack.variance(variable)[self.index] < LEARNED_SHARE**2 * stack.prior_variance[variable.where]
+                ):
+                    learned[variable.name] = self.value(variable.name)
         return learned

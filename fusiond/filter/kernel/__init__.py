@@ -1,1 +1,1 @@
-"""State, mechanisation, propagation, update and the output predictor. It knows no sensor."""
+"""Many whole filters in step, as arrays whose leading axis is the hypothesis; and the output predictor. It knows no sensor."""

@@ -1,74 +1,49 @@
-"""A measurement, and what it says against the state."""
+"""One Kalman update of every hypothesis."""
 
-from collections.abc import Mapping, Sequence
-from math import log, pi
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.filter.kernel.state import Key, Layout
-from fusiond.filter.rotation import Array, Vector
+from fusiond.filter.kernel.batch import times, transposed
+from fusiond.filter.kernel.stack import HEADING, VELOCITY, Stack
+from fusiond.filter.rotation import Array
 
 
-class Observation(NamedTuple):
-    residual: Vector  # measured - predicted
-    jacobian: Mapping[Key, Array | Vector]  # of the prediction
-    variance: Vector | float  # of each row's independent noise
-    axes: Array | None = None  # a rotation into the axes in which that noise is independent
+class Whitened(NamedTuple):
+    """With `S = L L'` the innovations' covariance. Each row is then independent, given those before it."""
+
+    inverse_root: Array  # the inverse of L
+    residual: Array  # that times the residual
+
+    def log_likelihoods(self) -> Array:
+        """Less a constant."""
+        return np.asarray(np.log(self.inverse_root.diagonal(0, 1, 2)).sum(1) - np.square(self.residual).sum(1) / 2)
 
 
-def stack(observations: Sequence[Observation], layout: Layout, rows: slice) -> tuple[Array, Array, Array]:
-    """Those rows of their Jacobian, their residual and their noise."""
-    parts = []
-    for residual, jacobian, variance, axes in observations:
-        size = len(residual)
-        noise = np.empty(size)
-        noise[:] = variance
-        dense = layout.matrix(size, jacobian)
-        parts.append(
-            (dense, np.asarray(residual), noise) if axes is None else (axes.dot(dense), axes.dot(residual), noise)
-        )
-    stacked = parts[0] if len(parts) == 1 else [np.concatenate(column) for column in zip(*parts, strict=True)]
-    return stacked[0][rows], stacked[1][rows], stacked[2][rows]
+def update(stack: Stack, jacobian: Array, residual: Array, variance: Array, tail_sigmas: float = inf) -> Whitened:
+    """A residual beyond `tail_sigmas` is given a noise of its own size, which is a heavy tail."""
+    count, rows = residual.shape
+    cross = jacobian @ stack.covariance
+    innovation = cross @ transposed(jacobian)
+    diagonal = innovation.reshape(count, -1)[:, :: rows + 1]
+    np.maximum(diagonal + variance, np.square(residual / tail_sigmas), out=diagonal)
+    root = np.linalg.cholesky(innovation)
+    inverse_root = np.linalg.inv(root)
+    whitened, gain = times(inverse_root, residual), inverse_root @ cross
+    errors = (whitened[:, None] @ gain)[:, 0]
 
-
-def _inverse(matrix: Array) -> Array:
-    """Of a symmetric matrix. Up to three rows, cofactors take a quarter of the time that LAPACK takes to be called."""
-    inverse: Array
-    if len(matrix) == 1:
-        inverse = 1 / matrix
-    elif len(matrix) == 2:
-        (a, b), (_, d) = matrix.tolist()
-        inverse = np.array((d, -b, -b, a)).reshape(2, 2) * (1 / (a * d - b * b))
-    elif len(matrix) == 3:
-        (a, b, c), (_, d, e), (_, _, f) = matrix.tolist()
-        x, y, z, v = d * f - e * e, c * e - b * f, b * e - c * d, b * c - a * e
-        cofactors = np.array((x, y, z, y, a * f - c * c, v, z, v, a * d - b * b))
-        inverse = cofactors.reshape(3, 3) * (1 / (a * x + b * y + c * z))
-    else:
-        inverse = np.asarray(np.linalg.inv(matrix), dtype=np.float64)
-    return inverse
-
-
-class Innovation:
-    """Observations, stacked and set against a covariance."""
-
-    def __init__(self, jacobian: Array, residual: Array, variance: Array, covariance: Array) -> None:
-        self.residual, self._variance = residual, variance
-        self.cross = covariance.dot(jacobian.T)
-        self.covariance = jacobian.dot(self.cross)
-        self._add_noise(variance)
-        self.nis = float(residual.dot(self.information.dot(residual)))  # normalised innovation, squared
-
-    def _add_noise(self, variance: Array) -> None:
-        self.covariance.ravel()[:: len(variance) + 1] += variance
-        self.information = _inverse(self.covariance)
-
-    def dilute(self, count: float) -> None:
-        """Leaves this measurement the weight that it has as one of `count` with the same error."""
-        self._add_noise(self._variance * (count - 1))
-
-    def log_likelihood(self, gate: float = np.inf) -> float:
-        """Beyond the gate its tail is heavy, so that one outlier cannot outweigh all else."""
-        nis = self.nis if self.nis <= gate else gate * (1 + log(self.nis / gate) / 2)
-        return -(nis + float(np.linalg.slogdet(self.covariance)[1]) + len(self.residual) * log(2 * pi)) / 2
+    # What cannot see the heading, or a latency, must not learn it from a change of the linearisation point. So each
+    # state stays as tied to them as the corrected estimate has it: P becomes A P A', with A = I + change' unseen.
+    unseen, changes = [HEADING], [stack.heading_change(errors)]
+    if stack.latency:
+        unseen.append(stack.latency.where.start)
+        changes.append(errors[:, VELOCITY.where] @ stack.along_position())
+    change = np.stack(changes, 1)
+    columns = stack.covariance[:, unseen] - transposed(gain[:, :, unseen]) @ gain
+    columns += columns[:, :, unseen] @ change / 2
+    left, right = np.concatenate((gain, change, columns), 1), np.concatenate((gain, -columns, -change), 1)
+    stack.covariance -= transposed(left) @ right
+    stack.correct(errors)
+    stack.follow_correction(errors)
+    return Whitened(inverse_root, whitened)

@@ -1,1 +1,1 @@
-"""One file for each sensor or assumption: its states, its residual and Jacobian, and its noise."""
+"""One model a sensor or assumption: its states, its rows for every hypothesis at once, and the events that can befall it."""

@@ -1,68 +1,57 @@
 """Two antennas give the heading at rest. They can fail too: by a wrong integer, or by a baseline that is set wrong."""
 
-from math import atan2, hypot
+from collections.abc import Iterator
+from math import hypot, pi
 
-from fusiond.config import Config
-from fusiond.filter.alignment.heading import Offer, wanted
-from fusiond.filter.integrity.fault_modes import Fault, FaultMode
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
-from fusiond.filter.kernel.core import View
-from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block, State
-from fusiond.filter.kernel.steps import Steps, Turn
-from fusiond.filter.kernel.update import Observation
-from fusiond.filter.models.gnss.latency import SMOOTHING_JITTER_S
-from fusiond.filter.models.model import THINNED_S, Model, Scene
-from fusiond.filter.rotation import ZERO, norm, wrap
-from fusiond_drivers.samples import HeadingSample, Triple
+import numpy as np
+
+from fusiond.filter.kernel.batch import length
+from fusiond.filter.kernel.prediction import Instant
+from fusiond.filter.kernel.stack import ATTITUDE
+from fusiond.filter.models.event import Event, Mode
+from fusiond.filter.models.gnss import SMOOTHING_JITTER_S
+from fusiond.filter.models.model import Channel, Context, Model, Quantity, Refusal, Rows
+from fusiond.filter.rotation import ZERO, norm
+from fusiond_drivers.samples import HeadingSample
 
 ACROSS_SIGMA_M = 0.008  # of the second antenna's place: carrier noise and reflections
-MOUNTING_SIGMA = 0.01  # rad: a baseline measured by tape, which no number of samples averages out
-
-
-def bearing(state: State, measured: float, baseline: Triple, variance: float) -> Observation:
-    north, east, down = state.body_to_ned.dot(baseline).tolist()
-    steepness = down / (north * north + east * east)
-    return Observation(
-        residual=(wrap(measured - atan2(east, north)),),
-        jacobian={Block.ATTITUDE: (-north * steepness, -east * steepness, 1.0)},
-        variance=variance,
-    )
+TAPED_SIGMA = 0.01  # rad: a baseline measured by tape
 
 
 class Antennas(Model):
-    name = "heading"
-    PERIOD_S = THINNED_S
+    ORIENTS = True
 
-    def __init__(self, config: Config) -> None:
-        self.monitor = InnovationMonitor((FaultMode.BEARING,), config.gate, "rad", quietest=1.0, smooth=True)
-        self.monitors = {"heading": self.monitor}
-        self._baseline = config.gnss.baseline or ZERO
+    def __init__(self, context: Context, name: str) -> None:
+        super().__init__(context, name)
+        self._channel = Channel(name, Quantity.ATTITUDE, (1.0, 25.0))
+        self._baseline = np.array(context.config.gnss.baseline or ZERO)
+        self._mounting = self.stack.add("baseline_yaw", (TAPED_SIGMA,))  # rad
+        self._offset = self.stack.add("bearing_offset", (0.0,))  # rad
+        wrong, seen_in = Mode("the two antennas' bearing is offset", name), (self._channel,)
+        self.events = [
+            Event("the two antennas' bearing jumped", 1e-3, seen_in=seen_in, starts=wrong, steps={self._offset: 1.0}),
+            Event("the two antennas' bearing came back", 0.02, 2.0, seen_in, ends=[wrong], clears={self._offset: 1.0}),
+            Event(
+                "gnss.baseline is wrong",
+                initially=3e-5,
+                starts=Mode("gnss.baseline is wrong", name),
+                steps={self._mounting: pi / 2},
+            ),
+        ]
 
-    def observe(self, scene: Scene, sample: HeadingSample) -> Steps:
-        core, monitor = scene.core, self.monitor
-        level = hypot(*core.state.body_to_ned.dot(self._baseline)[:2])
-        if level < norm(self._baseline) / 2:
-            monitor.status.refuse("its baseline is too steep to have a bearing")
-            return
-        if core.north is North.ALIGNING:
-            monitor.status.refuse("waiting for motion to show the heading", "waiting")
-            return
-        sigma = hypot(
-            max(sample.sigma or 0.0, ACROSS_SIGMA_M / level), MOUNTING_SIGMA, SMOOTHING_JITTER_S * norm(core.state.rate)
+    def screen(self, sample: HeadingSample) -> Refusal | None:
+        level = norm(self.stack.attitude[self.stack.leader, :2] @ self._baseline)
+        return Refusal("its baseline is too steep to have a bearing") if level <= norm(self._baseline) / 2 else None
+
+    def measure(self, sample: HeadingSample, then: Instant) -> Iterator[Rows]:
+        stack, line = self.stack, then.attitude @ self._baseline
+        level = length(line[:, :2])[:, None]
+        bearing = np.arctan2(line[:, 1:2], line[:, :1]) + stack[self._mounting] + stack[self._offset]
+        by_attitude = np.hstack((-line[:, :2] * line[:, 2:] / level**2, np.ones_like(level)))
+        sigma = max(sample.sigma or 0.0, ACROSS_SIGMA_M / level.item(stack.leader))
+        yield Rows(
+            self._channel,
+            (sample.heading - bearing + pi) % (2 * pi) - pi,
+            {ATTITUDE: by_attitude[:, None], self._mounting: 1.0, self._offset: 1.0},
+            hypot(sigma, SMOOTHING_JITTER_S * norm(then.rate)) ** 2,
         )
-        if wanted(core.north, North.ANTENNAS):
-            (angle,) = bearing(core.state, sample.heading, self._baseline, 0.0).residual
-            yield Offer(North.ANTENNAS, angle, 1.0, "the two antennas gave true north", velocity_known=True)
-            scene.let_go = True
-        yield Update(monitor, bearing(core.state, sample.heading, self._baseline, sigma**2 * monitor.noise[0]))
-
-    def other_heading(self, core: View) -> float:
-        return self.monitor.miss[0] * self.monitor.disputes(core.state.t) * (core.north is not North.ALIGNED)
-
-    def surprise(self, scene: Scene, fault: Fault) -> float | None:
-        return self.monitor.surprise() if scene.core.north is North.ANTENNAS else None  # motion has the last word
-
-    def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
-        yield Turn(self.monitor.miss[0], abs(self.monitor.miss[0]))
-        scene.let_go = True

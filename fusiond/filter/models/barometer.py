@@ -1,102 +1,81 @@
-"""The barometer, with a bias for the weather and a noise that follows gusts."""
+"""The barometer, with a bias for the weather."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from math import exp
 
-from fusiond.config import Config
+import numpy as np
+
 from fusiond.filter.earth import pressure_altitude
-from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import Fault, FaultMode
-from fusiond.filter.integrity.inflation import LARGEST_SLIPS
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor, Update
-from fusiond.filter.integrity.protection import Rival
-from fusiond.filter.integrity.sub_solution import ANY_M, Axis, sub_solution
-from fusiond.filter.kernel.core import View
-from fusiond.filter.kernel.phase import Phase
-from fusiond.filter.kernel.state import Block, Prior, State
-from fusiond.filter.kernel.steps import Enter, Fuse, Inflate, Reset, Steps
-from fusiond.filter.kernel.update import Observation
-from fusiond.filter.kernel.vibration import Shake
-from fusiond.filter.models.gnss.measurement import UNKNOWN_POSITION_SIGMA
-from fusiond.filter.models.gravity import park
-from fusiond.filter.models.model import THINNED_S, Model, Scene
-from fusiond.filter.platforms import TUNINGS
-from fusiond.filter.rotation import norm
-from fusiond.filter.status import RECENT_S
+from fusiond.filter.kernel.batch import DOWN
+from fusiond.filter.kernel.estimate import Phase
+from fusiond.filter.kernel.prediction import Instant
+from fusiond.filter.kernel.stack import POSITION, VELOCITY, Variable
+from fusiond.filter.models.event import Event, Mode
+from fusiond.filter.models.model import Channel, Context, Model, Quantity, Rows
+from fusiond.filter.models.placing import UNPLACED_SIGMA
+from fusiond.filter.rotation import Array, norm
 from fusiond_drivers.samples import BaroSample
 
 SIGMA = 0.7  # m: sensor noise and draughts
-DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: a twenty-fifth of the dynamic pressure, as height
 WEATHER_WALK = 0.05  # m per root second: the weather, and a day unlike the standard atmosphere
-LONGEST_GUST_S = 10.0  # a steady disagreement that lasts longer is a new bias: a door, or a window
+DYNAMIC_PRESSURE_WALK = 0.002  # m per root second for each (m/s)^2: a twenty-fifth of the dynamic pressure, as height
+DRAUGHT_S = 5.0  # a gust, or a rotor's wash, passes in about this time, and leaves the bias as it was
+SILENT_S = 5.0  # after this long without a reading, a height that rests on it alone is given up
 
 
-def height(state: State, pressure: float, variance: float) -> Observation:
-    predicted = state.scalar(Block.BARO_BIAS) - state.motion[2][2]
-    return Observation(
-        residual=(pressure_altitude(pressure) - predicted,),
-        jacobian={Block.POSITION: (0.0, 0.0, -1.0), Block.BARO_BIAS: (1.0,)},
-        variance=variance,
-    )
-
-
-def find_bias(core: View, pressure: float) -> Steps:
-    yield Reset(Block.BARO_BIAS, pressure_altitude(pressure) + core.state.motion[2][2], UNKNOWN_POSITION_SIGMA)
-    yield Fuse(height(core.state, pressure, SIGMA**2))
+def height(then: Instant) -> tuple[Array, dict[Variable, Array | float]]:
+    """Above the filter's origin, with its Jacobian."""
+    place, _, jacobian = then.point(np.zeros(3), np.zeros((1, 1)))
+    return -place[:, 2:], {variable: -np.asarray(part)[..., 2:, :] for variable, part in jacobian.items()}
 
 
 class Barometer(Model):
-    name = "baro"
-    PERIOD_S = THINNED_S
-    PRIORS: ClassVar = {Block.BARO_BIAS: Prior(0.0, walk=WEATHER_WALK)}
+    def __init__(self, context: Context, name: str) -> None:
+        super().__init__(context, name)
+        stack, self._channel = self.stack, Channel(name, Quantity.HEIGHT, (0.5, 20.0))
+        self._bias = stack.add("baro_bias", (0.0,), WEATHER_WALK)  # m
+        self._draught = stack.add("baro_draught", (0.0,))  # m
+        leak = stack.add("baro_drift", (0.0,))  # m/s
+        self._deafness = stack.add("baro_deafness", (0.0,))  # the share of a climb that it misses
+        stack.integrals.append((self._bias, leak))
+        stack.followers[POSITION][self._bias] = DOWN[None]
+        self._started = False
+        draughty = Mode("a draught disturbs the barometer", name, {self._draught: 1.2})
+        drifting = Mode("the barometer drifts", name, {leak: 0.05})
+        blocked = Mode("the barometer does not follow the height", name, {leak: 0.05})
+        seen_in = (self._channel,)
+        self.events = [
+            Event("a draught reached the barometer", 3e-4, 5.0, seen_in, starts=draughty, steps={self._draught: 2.0}),
+            Event("the barometer stepped", 1e-4, seen_in=seen_in, steps={self._bias: 30.0}),
+            Event("the barometer began to drift", 3e-5, 5.0, seen_in, starts=drifting, steps={leak: 0.5}),
+            Event("the barometer's port is blocked", 1e-4, 5.0, seen_in, starts=blocked, steps={self._deafness: 1.0}),
+            Event("the barometer steadied", 0.05, 2.0, seen_in, ends=[draughty, drifting, blocked],
+                  clears={leak: 1.0, self._deafness: 1.0, self._draught: 1.0}),
+        ]  # fmt: skip
 
-    def __init__(self, config: Config) -> None:
-        self._monitor = InnovationMonitor((FaultMode.BARO,), config.gate, "m", smooth=True)
-        self.monitors = {"baro": self._monitor}
-        self._last_t: float | None = None
-        self._phase, self._tuning = Phase.ATTITUDE, TUNINGS[config.platform]
-        self._steady_miss = self._steady_since = 0.0
-        self._only_height = False  # no fix gives one
+    def tick(self, dt: float) -> None:
+        stack = self.stack
+        stack.fade(self._draught, exp(-dt / DRAUGHT_S), 0.0)
+        stack.accumulate(self._bias, self._deafness, stack[VELOCITY][[stack.leader], 2:] * dt)
+        if stack.navigating:
+            walk = DYNAMIC_PRESSURE_WALK * norm(stack[VELOCITY][stack.leader, :2]) ** 2
+            stack.variance(self._bias)[:] += walk**2 * dt
+        elif stack.t - self._channel.heard_at > SILENT_S:
+            stack.phase = Phase.ATTITUDE
 
-    def observe(self, scene: Scene, sample: BaroSample) -> Steps:
-        core, monitor = scene.core, self._monitor
-        self._only_height = core.state.t - scene.height_at > RECENT_S
-        if core.phase is Phase.ATTITUDE:
-            yield Enter(Phase.HEIGHT)
-            self._last_t = None
-        if core.phase is not self._phase:  # the position has started again, and lost its tie to the bias
-            self._phase, self._last_t = core.phase, None
-        if not monitor.excluded or abs(monitor.miss[0] - self._steady_miss) > LARGEST_SIGMAS * SIGMA:
-            self._steady_miss, self._steady_since = monitor.miss[0], sample.t
-        if self._last_t is None or sample.t - self._steady_since > LONGEST_GUST_S:
-            yield from find_bias(core, sample.pressure)
-            monitor.readmit()
-        else:
-            walk = DYNAMIC_PRESSURE_WALK * norm(core.state.motion[1][:2]) ** 2
-            yield Inflate(Block.BARO_BIAS, walk**2 * (sample.t - self._last_t))
-            yield Update(monitor, height(core.state, sample.pressure, SIGMA**2 * monitor.noise[0]))
-        self._last_t = sample.t
+    def prepare(self, sample: BaroSample, then: Instant) -> None:
+        stack = self.stack
+        if stack.phase is Phase.ATTITUDE:  # the height starts again, and has lost its tie to the bias
+            stack.phase, self._started = Phase.HEIGHT, False
+        if not self._started:
+            stack.reset(self._bias, pressure_altitude(sample.pressure) + then.position[:, 2:], UNPLACED_SIGMA)
+            self._started = True
 
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
-        if scene.core.phase is Phase.HEIGHT and scene.core.state.t - (self._last_t or 0.0) > LONGEST_GUST_S / 2:
-            yield from park(self._tuning)
-
-    def runs_away(self, core: View) -> bool:
-        """No draught keeps changing the pressure that fast, while an accelerometer's bias does just that to a height."""
-        return self._only_height and self._monitor.parting_speed(core.state.t) > LARGEST_SLIPS[1]
-
-    def alone(self, core: View) -> Iterator[tuple[str, Rival]]:
-        if self.runs_away(core) and self._monitor.disputes(core.state.t):
-            yield "the barometer", sub_solution(core, down=Axis(-self._monitor.miss[0], SIGMA, ANY_M))
-
-    def surprise(self, scene: Scene, fault: Fault) -> float | None:
-        return self._monitor.surprise() if self._only_height or not self._monitor.excluded else None
-
-    def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
-        core, monitor = scene.core, self._monitor
-        slip = monitor.parting_speed(core.state.t)
-        if self.runs_away(core):  # at a steady acceleration, so that was half of its speed by now
-            slip *= 2
-            bias = min(slip / max(monitor.failing_for(core.state.t), 1.0), core.gravity / 2)
-            yield Inflate(Block.ACCEL_BIAS, (core.state.body_to_ned[2] * bias) ** 2)
-        yield from scene.inflation.in_height(core, monitor.miss[0], slip)
+    def measure(self, sample: BaroSample, then: Instant) -> Iterator[Rows]:
+        above, jacobian = height(then)
+        yield Rows(
+            self._channel,
+            pressure_altitude(sample.pressure) - above - self.stack[self._bias] - self.stack[self._draught],
+            jacobian | {self._bias: 1.0, self._draught: 1.0},
+            SIGMA**2,
+        )

@@ -1,158 +1,138 @@
-"""The one interface of every measurement model, and what the models of one filter share."""
+"""What a model is to the pool."""
 
 import datetime
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
 from math import inf
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from fusiond.config import Config, Platform
-from fusiond.filter.alignment.course import Course
-from fusiond.filter.alignment.track_fit import Fix
-from fusiond.filter.alignment.yaw_estimator import YawEstimator
-from fusiond.filter.integrity.corrections import MONITORS, STAGGER_S, Corrections
-from fusiond.filter.integrity.fault_modes import Fault
-from fusiond.filter.integrity.inflation import Inflation
-from fusiond.filter.integrity.innovation_monitor import InnovationMonitor
-from fusiond.filter.integrity.protection import Rival
-from fusiond.filter.kernel.core import View
-from fusiond.filter.kernel.state import Block, Key, Prior
-from fusiond.filter.kernel.steps import Steps
+from fusiond.filter.kernel.prediction import Instant
+from fusiond.filter.kernel.preintegration import NO_INCREMENT, Increment, Turn
+from fusiond.filter.kernel.stack import Jacobian, Stack
 from fusiond.filter.kernel.vibration import Shake
-from fusiond.filter.platforms import Tuning
-from fusiond.filter.rotation import IDENTITY, Array
-from fusiond.filter.status import RECENT_S, Status
-from fusiond_drivers.samples import Triple
+from fusiond.filter.models.event import Event, Mode
+from fusiond.filter.platforms import TUNINGS
+from fusiond.filter.rotation import Array
+from fusiond.filter.status import Advice
+from fusiond.messages import SensorStatus
 
-THINNED_S = 0.18  # between the samples of a fast sensor, which share their errors
-SLOW_PERIOD_S = 1.0  # between looks at what takes many seconds to show
+USUAL_TICK_S = 0.2  # the noise of an assumption is stated for a tick this long
+STAMP_JITTER_S = 0.003  # of a time stamp
+HORIZONTAL, VERTICAL = slice(0, 2), slice(2, 3)  # rows
 
 
-class Odometry(NamedTuple):
-    """The vehicle's velocity by one sensor alone, for the monitors that go without GNSS."""
+class Quantity(Enum):
+    """What a channel measures. An event names these when any sensor of them could show it."""
 
-    faults: tuple[Fault, ...]  # any of which spoils it. The first names it.
-    t: float
-    velocity: Triple  # body axes, in the sensor's own unit
-    source: tuple[Key, int]  # the state that calibrates it, and how often that has started afresh
-    metres: float  # in one unit, by that state
-    wander: float  # m^2 a metre
-    scale_walk: float  # a metre, of the scale's variance
+    POSITION = auto()
+    VELOCITY = auto()
+    HEIGHT = auto()
+    ATTITUDE = auto()
+
+
+@dataclass(eq=False)
+class Channel:
+    """One kind of row from one model. All hypotheses share its noise, which is learned."""
+
+    name: str
+    measures: Quantity | None  # None for an assumption, which is no datum and so gives no likelihood
+    noise_range: tuple[float, float] = (1.0, 1.0)  # of the factor on its variance
+    learning_rate: float = 0.04  # a sample: the noise can double in a few seconds
+    constraint: bool = False  # whether its noise is widened for errors that last, and so overstates one sample's
+    lasting: bool = False  # whether a loose fit shows a wrong model, whose errors last
+    noise: float = 1.0
+    innovation: float = 0.0  # the leader's last, squared and normalised, in its worst row
+    heard_at: float = -inf
+
+    @property
+    def dilution(self) -> float:
+        """How many of its samples say as much as one that is independent."""
+        return self.noise**2 if self.lasting else 1.0
+
+
+class Rows(NamedTuple):
+    channel: Channel
+    residual: Array  # (hypotheses, rows)
+    jacobian: Jacobian
+    variance: Array | float
+    # The variance of what the Jacobian leaves out, such as a heading's error times a velocity's. It is no noise of
+    # the sensor's, so a hypothesis is not charged for it.
+    second_order: Array | None = None
+
+    def only(self, rows: slice, channel: Channel) -> "Rows":
+        """Each part of the Jacobian, and the variances, must have an axis of rows."""
+        parts = {variable: np.asarray(part)[..., rows, :] for variable, part in self.jacobian.items()}
+        left_out = None if self.second_order is None else self.second_order[..., rows]
+        return Rows(channel, self.residual[:, rows], parts, np.asarray(self.variance)[..., rows], left_out)
+
+
+class Refusal(NamedTuple):
+    reason: str
+    code: SensorStatus = "refused"
 
 
 @dataclass
-class Scene:
-    core: View
-    date: datetime.date | None = None
-    inflation: Inflation = field(default_factory=Inflation)
-    yaw: YawEstimator = field(default_factory=YawEstimator)
-    fix_at: float = -inf  # when a usable fix was last heard, from GNSS or from a source in the site frame
-    fix: Fix | None = None  # the newest that is not in doubt
-    moving_at: float = -inf  # when a sensor last saw the vehicle move
-    speed_at: float = -inf  # when Doppler or a wheel last measured its speed
-    height_at: float = -inf  # when a fix last gave the height
-    corrections: Corrections = field(default_factory=lambda: Corrections(STAGGER_S, MONITORS))
-    odometry: Odometry | None = None
-    wheel_speed: float = 0.0
-    least_heading_sigma: float = 0.0  # rad: what geometry allows, whatever the covariance has come to believe
-    arm_free: bool = False  # whether the antenna's lever arm is being learned
-    resting: bool = False
-    rested: bool = False  # ever, which has shown the gyro's bias whatever the fixes say
-    load: float = 0.0  # of an aircraft's motors: 1 in a hover
-    let_go: bool = False  # a model has turned the heading, so the others must tie themselves to it again
-    searched: bool = False  # whether other headings have been tried beside this one
-    body_to_vehicle: Array | None = None  # the nearest axes to the body's that travel forward; motion has to show them
+class Context:
+    """What the models share beside the stack. Each field has one writer."""
 
-    @property
-    def under_fixes(self) -> bool:
-        return self.core.state.t - self.fix_at < RECENT_S
-
-    def free_for(self, faults: tuple[Fault, ...]) -> bool:
-        """Whether a sensor may give the odometry. The one that has it keeps it."""
-        return (
-            not self.odometry or self.odometry.faults == faults or self.core.state.t - self.odometry.t > SLOW_PERIOD_S
-        )
-
-    @property
-    def axes_related(self) -> bool:
-        """Whether motion measured in body axes can be set against the estimate's velocity."""
-        return self.core.heading_known or not self.under_fixes
-
-    @property
-    def vehicle_axes(self) -> Array | None:
-        """With no fixes to show otherwise, the configuration is taken at its word."""
-        return IDENTITY if self.body_to_vehicle is None and not self.under_fixes else self.body_to_vehicle
+    config: Config
+    stack: Stack
+    in_mode: Callable[[Mode], list[bool]]  # the pool's: for each hypothesis
+    shake: Shake  # the estimator's, of the last tick
+    felt: Increment = NO_INCREMENT  # likewise
+    turns: Sequence[Turn] = ()  # likewise
+    date: datetime.date | None = None  # the estimator's
+    travelled: float = 0.0  # Inertial's: metres that a sensor of position has seen it go
+    resting: bool = False  # Standstill's: whether the leader stands still
+    magnetic_north: bool = False  # Compass's: whether it gave north before the declination was known
+    aided_at: float = -inf  # the estimator's: when a sensor last measured position or velocity,
+    placed_at: float = -inf  # and position
 
 
 class Model:
-    """A sensor, or an assumption about the vehicle. A new one is a subclass, and its line in the catalogue.
+    """A sensor, or an assumption about the vehicle. A sensor's model is made when its first sample comes."""
 
-    It reads the filter through the scene, and yields steps: observations, and linear maps that reset or inflate.
-    """
+    PLATFORMS: ClassVar[tuple[Platform, ...]] = tuple(TUNINGS)
+    ORIENTS: ClassVar[bool] = False  # whether it measures in axes that have a north
 
-    name = ""  # of the sensor whose samples it takes
-    cost = 0.0  # nats against the hypothesis, beyond what its monitors have found
-    places: Sequence[InnovationMonitor] = ()  # those of its monitors that fix where the vehicle is
-    PLATFORMS: ClassVar[tuple[Platform, ...]] = ("rover", "uav", "handheld")
-    PERIOD_S: ClassVar[float] = 0.0  # samples that come sooner share their errors, and add nothing
-    PRIORS: ClassVar[dict[Block, Prior]] = {}  # the states that it adds
-    monitors: dict[str, InnovationMonitor]  # by their names in `health`
+    def __init__(self, context: Context, name: str) -> None:
+        self.context, self.stack, self.name = context, context.stack, name
+        self.tuning = TUNINGS[context.config.platform]
+        self.events: list[Event] = []
+        self.unused: Refusal | None = None  # why its samples give few rows or none, though they pass the screen
 
-    def __init__(self, config: Config) -> None:
-        self.monitors = {}
+    def stream(self, sample: Any) -> Hashable | None:
+        """A tick takes the newest sample of each stream, and none of None."""
+        return self.name
 
-    @classmethod
-    def priors(cls, tuning: Tuning) -> dict[Block, Prior]:
-        return cls.PRIORS
-
-    def observe(self, scene: Scene, sample: Any) -> Steps:
-        """Takes a sample, with the filter at the time of its measurement."""
-        return iter(())
-
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
-        """Runs after each regular propagation."""
-        return iter(())
-
-    def surprise(self, scene: Scene, fault: Fault) -> float | None:
-        """How many sigmas, squared, the estimate is wrong by if this sensor is right. None if it cannot overrule it."""
+    def screen(self, sample: Any) -> Refusal | None:
+        """Why a sample says nothing, whichever hypothesis is right."""
         return None
 
-    def reset_to_measurement(self, scene: Scene, fault: Fault) -> Steps:
-        """Takes the estimate to be wrong and the sensor right."""
-        return iter(())
+    def tick(self, dt: float) -> None:
+        """Moves its own states on."""
 
-    def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
-        """The fault is assumed, until that time at least. One that is a wrong setting widens that setting's states."""
-        return iter(())
+    def prepare(self, sample: Any, then: Instant) -> None:
+        """Makes any change to the states that a sample needs. All models do so before any gives rows."""
 
-    def course(self) -> Course | None:
-        """The way of travel, as its fixes alone show it."""
+    def measure(self, sample: Any, then: Instant) -> Iterable[Rows]:
+        return ()
+
+    def assume(self, now: Instant, dt: float) -> Iterable[Rows]:
+        """The rows of each tick that need no sample."""
+        return ()
+
+    def learned_scale(self, index: int) -> float | None:
+        """As this hypothesis has it."""
         return None
 
-    def runs_away(self, core: View) -> bool:
-        """Whether it moves so unlike the estimate that, if it is right, the heading or the accelerometer is wrong."""
-        return False
-
-    def alone(self, core: View) -> Iterator[tuple[str, Rival]]:
-        """What it says by itself, as a rival with a name. A slow fault hides in a sensor's own error states."""
-        return iter(())
-
-    def other_heading(self, core: View) -> float:
-        """How far the heading must turn if this model is right, and all that disputes it is wrong."""
-        return 0.0
-
-    def statuses(self, t: float) -> dict[str, Status]:
-        return {name: monitor.status for name, monitor in self.monitors.items()}
-
-    def offsets(self, core: View) -> dict[str, list[float]]:
-        """What it has learned of them, by their names in `health`."""
+    def offsets(self, index: int) -> dict[str, list[float]]:
+        """Likewise, by their names in `health`."""
         return {}
 
-    def learned_scale(self, core: View) -> float | None:
-        return None
-
-    def describe(self, fault: Fault) -> str:
-        return fault.value
-
-    def let_go(self) -> None:
-        """The heading is about to step, so whatever is tied to it must be tied again."""
+    def advice(self) -> Iterable[Advice]:
+        return ()

@@ -1,64 +1,85 @@
-"""A vehicle that stands still neither moves nor turns, which shows the gyro's bias and stops all drift."""
+"""A vehicle whose IMU is quiet neither moves nor turns, unless it cruises smoothly."""
 
-from math import inf
+from collections.abc import Iterator
+from math import exp, inf
 
-from fusiond.config import Config
-from fusiond.filter.alignment.course import SLOWEST_SPEED
-from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import Fault, FaultMode
-from fusiond.filter.integrity.innovation_monitor import ASSUMPTION_GATE, chi_square_gate
-from fusiond.filter.kernel.state import Block
-from fusiond.filter.kernel.steps import Correct, Steps
-from fusiond.filter.kernel.vibration import GYRO, Shake
-from fusiond.filter.models.gravity import no_motion, zero_rate
-from fusiond.filter.models.model import Model, Scene
-from fusiond.filter.rotation import norm
-from fusiond.filter.status import RECENT_S
+import numpy as np
+from numpy.typing import NDArray
 
-VELOCITY_SIGMA = 0.02  # m/s: rocking on the suspension
+from fusiond.filter import earth
+from fusiond.filter.kernel.batch import length
+from fusiond.filter.kernel.prediction import Instant
+from fusiond.filter.kernel.stack import ATTITUDE, VELOCITY, Kind
+from fusiond.filter.kernel.vibration import GYRO
+from fusiond.filter.models.event import Event, Mode
+from fusiond.filter.models.model import Channel, Context, Model, Quantity, Rows
+from fusiond.filter.models.unaided import zero_velocity
+from fusiond.filter.rotation import IDENTITY, Array, norm
+from fusiond.filter.status import CLEAR_SIGMAS, RECENT_S
+
+ROCKING_SIGMA = 0.02  # m/s: on the suspension
 RATE_SIGMA = 0.001  # rad/s, beyond the measured noise
-FASTEST_CREEP = 1.5  # m/s: above this estimated speed, a quiet IMU means a smooth cruise; a vaguer one cannot tell
-SMOOTH_MEMORY_S = 300.0  # once it has cruised with a quiet IMU, it may do so again for about as long as one road lasts
-LARGEST_ACCELERATION = 0.25  # m/s^2: above it, a quiet IMU means a smooth start
+FASTEST_CREEP = 1.5  # m/s: a hypothesis that is faster is not taken to stand,
+VAGUEST_SPEED = 3.0  # m/s: nor is one whose sigma is wider
+SMOOTH_START = 0.25  # m/s^2: nor is one that accelerates by more
+PLAUSIBLE_SIGMAS = 3.5  # nor one for which rest lies further out
+SLOWEST_CRUISE = 0.2  # m/s: anything slower cannot be told from rest
+SMOOTH_MEMORY_S = 300.0  # about as long as one road lasts
+VOID_VARIANCE = 1e6  # of a row that is to do nothing to a hypothesis
 
 
 class Standstill(Model):
-    def __init__(self, config: Config) -> None:
-        self.monitors = {}
-        self._cruised_at = self._barred_until = -inf
-        self._cruise = 0.0  # m/s: its mean speed when it did
+    def __init__(self, context: Context, name: str) -> None:
+        super().__init__(context, name)
+        self._channel, self._bias = Channel(name, None), self.stack.variables["gyro_bias"]
+        self._cruise = self.stack.add("cruise", (0.0, 0.0, 0.0), kind=Kind.VECTOR)  # m/s while the IMU is quiet
+        self._still_at = self._cruised_at = -inf
+        self._speed = 0.0  # m/s: at which it has cruised
+        seen_in = Quantity.POSITION, Quantity.VELOCITY
+        cruising = Mode("the vehicle moves with a quiet IMU", walks={self._cruise: 1.0})
+        self.events = [
+            Event("the vehicle moved with a quiet IMU", 3e-3, 3.0, seen_in, starts=cruising,
+                  fading=lambda: exp(self._still_at - self.stack.t),
+                  steps={self._cruise: 1.0, VELOCITY: (0.3, 0.3, 0.0)}),
+            Event("a quiet IMU means rest again", 3e-3, 5.0, seen_in, ends=[cruising], clears={self._cruise: 1.0}),
+        ]  # fmt: skip
 
-    def assume(self, scene: Scene, fault: Fault, until: float) -> Steps:
-        if fault is FaultMode.SIDE_SLIP:
-            self._cruised_at, self._barred_until, self._cruise = scene.core.state.t, until, 0.0
-        return iter(())
-
-    def tick(self, scene: Scene, shake: Shake, dt: float) -> Steps:
-        core, state = scene.core, scene.core.state
-        scene.resting = False
-        if not shake.still or state.t < self._barred_until:
+    def assume(self, now: Instant, dt: float) -> Iterator[Rows]:
+        stack, shake = self.stack, self.context.shake
+        self.context.resting = False
+        if not shake.still:
             return
-        if core.navigating and core.sigma(Block.VELOCITY, slice(2)) > 2 * FASTEST_CREEP:
-            return
-        speed = norm(state.motion[1]) if core.navigating else 0.0
-        if state.t - scene.moving_at < RECENT_S:
-            if speed > max(2 * SLOWEST_SPEED, LARGEST_SIGMAS * core.sigma(Block.VELOCITY, slice(2))):
-                self._cruised_at, self._cruise = (
-                    state.t,
-                    self._cruise + dt / (dt + RECENT_S) * (speed - self._cruise),
-                )
-            return
-        smooth = state.t - self._cruised_at < SMOOTH_MEMORY_S
-        if speed > min(max(2 * SLOWEST_SPEED, self._cruise / 2) if smooth else inf, FASTEST_CREEP):
-            return
+        self._still_at = stack.t
+        rate = shake.mean[GYRO] - stack[self._bias]
+        if stack.plane:
+            rate -= np.array(earth.earth_rate(stack.plane.lat)) @ stack.attitude
         noise = shake.variance[GYRO] * shake.period / dt + RATE_SIGMA**2
-        observations = [zero_rate(state, shake.mean[GYRO], noise)]
-        if core.navigating:
-            tilt_doubt = 3 * core.gravity * core.sigma(Block.ATTITUDE, slice(2))
-            if norm(state.acceleration[:2]) > LARGEST_ACCELERATION + tilt_doubt:
-                return
-            observations.append(no_motion(state, VELOCITY_SIGMA**2))
-        innovation = core.innovation(*observations)
-        if innovation.nis < chi_square_gate(ASSUMPTION_GATE, len(innovation.residual)):
-            yield Correct(innovation)
-            scene.resting = scene.rested = True
+        rests = _within(rate, stack.variance(self._bias) + noise)
+        if stack.navigating:
+            (residual, jacobian), variance = zero_velocity(stack), stack.variance(VELOCITY) + ROCKING_SIGMA**2
+            tilt_doubt = PLAUSIBLE_SIGMAS * stack.gravity * np.sqrt(stack.variance(ATTITUDE)[:, :2].max(1))
+            rests &= _within(residual, variance) & (variance[:, :2].max(1) < VAGUEST_SPEED**2)
+            rests &= length(residual) < self._fastest(dt)
+            rests &= length(stack.acceleration[:, :2]) < SMOOTH_START + tilt_doubt
+        void = VOID_VARIANCE * ~rests[:, None]
+        self.context.resting = bool(rests[stack.leader])
+        yield Rows(self._channel, rate, {self._bias: IDENTITY}, noise + void)
+        if stack.navigating:
+            residual += stack[self._cruise]
+            yield Rows(self._channel, residual, {**jacobian, self._cruise: -IDENTITY}, ROCKING_SIGMA**2 + void)
+
+    def _fastest(self, dt: float) -> float:
+        """A vehicle that has cruised with a quiet IMU may do so again, so near that speed it is not taken to stand."""
+        stack = self.stack
+        speed, sigma = norm(stack[VELOCITY][stack.leader]), stack.variance(VELOCITY)[stack.leader].max() ** 0.5
+        if stack.t - self.context.aided_at < RECENT_S and speed > CLEAR_SIGMAS * sigma + SLOWEST_CRUISE:
+            self._cruised_at, self._speed = stack.t, self._speed + (speed - self._speed) * dt / RECENT_S
+        if stack.t - self._cruised_at > SMOOTH_MEMORY_S:
+            return FASTEST_CREEP
+        return float(
+            min(max(self._speed / 2, SLOWEST_CRUISE), max(self._speed, 2 * SLOWEST_CRUISE) - 2 * sigma, FASTEST_CREEP)
+        )
+
+
+def _within(residual: Array, variance: Array) -> NDArray[np.bool_]:
+    return np.asarray((np.square(residual) < PLAUSIBLE_SIGMAS**2 * variance).all(1))

@@ -5,13 +5,11 @@ from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
-from fusiond.filter.sensors.event import Event, Mode
-
-REMEMBERED_EVENTS = 32  # so that memory stays bounded, however long it runs
+from fusiond.filter.models.event import Event, Mode
 
 
 class Occurrence(NamedTuple):
-    t: float
+    t: float  # it comes before the first update at or after this time
     event: Event
 
 
@@ -20,12 +18,22 @@ class Hypothesis:
     modes: frozenset[Mode] = frozenset()
     history: tuple[Occurrence, ...] = ()
     on_trial_until: float = -inf  # it is not merged until then, and is pruned only when far outweighed
+    refuted_at: float = -inf  # its trial ends early if its log weight, against the leader's, falls to this
+
+    @property
+    def last_event(self) -> Event | None:
+        return self.history[-1].event if self.history else None
+
+    @property
+    def first_generation(self) -> bool:
+        """Whether its last event is one that had happened before the start. Such a one is never tried again."""
+        return bool(self.history and self.history[-1].event.initially and not self.history[-1].event.rate)
 
     @cached_property
     def faulty(self) -> frozenset[str]:
         """The sensors that it has at fault."""
         return frozenset(mode.faulty for mode in self.modes if mode.faulty)
 
-    def child(self, event: Event, t: float, trial_s: float) -> "Hypothesis":
-        history = (*self.history[1 - REMEMBERED_EVENTS :], Occurrence(t, event))
-        return Hypothesis(event.after(self.modes), history, t + trial_s)
+    def child(self, occurrence: Occurrence, trial_s: float, refuted_at: float, remembered: int) -> "Hypothesis":
+        history = (*self.history[-remembered:], occurrence)
+        return Hypothesis(occurrence.event.after(self.modes), history, occurrence.t + trial_s, refuted_at)

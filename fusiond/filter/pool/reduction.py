@@ -1,25 +1,25 @@
 """Keeps the pool small: the alike merge, and the outweighed go."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from math import pi
 
 import numpy as np
 
-from fusiond.filter.kernel.stacked import batch
-from fusiond.filter.kernel.stacked.stack import ATTITUDE, HEADING, Stack
-from fusiond.filter.kernel.state import LINEAR_TURN
+from fusiond.filter.kernel import batch
+from fusiond.filter.kernel.stack import ATTITUDE, HEADING, LINEAR_TURN, Stack
 from fusiond.filter.pool.hypothesis import Hypothesis
 
 HEADINGS = 8  # in the first generation: each is then near enough to the truth for one Jacobian
 PRUNED_NATS = 16.0  # behind the leader: far beyond the integrity risk, since likelihoods are never quite right
 PRUNED_ON_TRIAL_NATS = 30.0  # a rare event starts far behind
-MOST_SETTLED = 16
+LIKELY_NATS = 6.0  # behind the leader: a likelier hypothesis is kept though another has had the same event
+MOST_SETTLED = 9  # and three more for each further heading
 MOST_ON_TRIAL = 40  # the first generation: every heading, for each of a few mistakes of installation
 WIDER_SIGMAS = 2.0  # a hypothesis cannot stand for one that is this many times vaguer in any state
 _NO_SIGMA = 1e-9  # of a fault's state that is closed
 
 
-def families(stack: Stack, hypotheses: Sequence[Hypothesis]) -> list[Hashable]:
+def families(stack: Stack, hypotheses: Sequence[Hypothesis]) -> list[tuple[float, frozenset[str]]]:
     """Hypotheses are of one family if they blame the same sensors, and have about the same heading."""
     headings = batch.tilt_and_heading(stack.attitude @ stack.attitude[stack.leader].T)[:, 2]
     sectors = (np.rint(headings * (HEADINGS / (2 * pi))) % HEADINGS).tolist()
@@ -31,7 +31,10 @@ def survivors(stack: Stack, hypotheses: Sequence[Hypothesis]) -> list[int]:
     weights = stack.log_weights
     weights -= weights.max()
     order = [index for index in np.argsort(-weights, kind="stable").tolist() if weights[index] > -PRUNED_ON_TRIAL_NATS]
-    on_trial = [index for index in order if hypotheses[index].on_trial_until > stack.t]
+    on_trial = [
+        index for index in order
+        if hypotheses[index].on_trial_until > stack.t and weights[index] > hypotheses[index].refuted_at
+    ]  # fmt: skip
     judged = [index for index in order if index not in on_trial and weights[index] > -PRUNED_NATS]
     stands_for = _stands_for(stack, judged)
     settled: dict[int, int] = {}
@@ -44,8 +47,11 @@ def survivors(stack: Stack, hypotheses: Sequence[Hypothesis]) -> list[int]:
             weights[twin] = np.logaddexp(weights[twin], weights[index])
     family = families(stack, hypotheses)
     heads = {family[index]: index for index in reversed(settled.values())}.values()
-    by_need = sorted(settled.values(), key=lambda index: index not in heads)
-    kept = {order[0], *by_need[:MOST_SETTLED], *on_trial[:MOST_ON_TRIAL]}
+    kinds = {(family[index], hypotheses[index].last_event): index for index in reversed(settled.values())}.values()
+    needed = (index for index in settled.values() if index in kinds or weights[index] > -LIKELY_NATS)
+    by_need = sorted(needed, key=lambda index: (index not in heads, not hypotheses[index].first_generation))
+    most = MOST_SETTLED + 3 * (len({sector for sector, _ in map(family.__getitem__, heads)}) - 1)
+    kept = {order[0], *by_need[:most], *on_trial[:MOST_ON_TRIAL]}
     return [index for index in order if index in kept]
 
 

@@ -1,1 +1,1 @@
-"""The pass after the run: the same filter again, from what the first pass found, and then backwards."""
+"""The pass after the run: one filter along the events of the hypothesis that won, and then backwards."""

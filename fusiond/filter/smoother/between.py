@@ -7,9 +7,9 @@ import numpy as np
 
 from fusiond.filter import rotation
 from fusiond.filter.kernel import strapdown
+from fusiond.filter.kernel.estimate import Estimate
 from fusiond.filter.kernel.strapdown import Motion
 from fusiond.filter.rotation import ZERO, norm, triple
-from fusiond.filter.smoother.knots import Knot
 from fusiond_drivers.samples import Triple
 
 
@@ -24,21 +24,23 @@ class Reading(NamedTuple):
 Moved = tuple[Motion, Triple, Triple]  # with the corrected rate and specific force
 
 
-def onwards(knot: Knot, readings: Sequence[Reading]) -> Iterator[Moved]:
+def onwards(knot: Estimate, readings: Sequence[Reading]) -> Iterator[Moved]:
     """By the IMU alone. Readings before the knot are given in reverse order."""
-    t, motion, gravity = knot.setting.t, knot.motion, knot.setting.gravity
+    t, motion, gravity = knot.t, knot.motion, knot.frame.gravity
     for reading in readings:
         rate, force = knot.imu_model.correct(reading.gyro, reading.accel)
         motion, t = strapdown.step(motion, rate, force, gravity, reading.t - t), reading.t
         yield motion, rate, force
 
 
-def between(first: Knot, second: Knot, readings: Sequence[Reading], after: Reading) -> tuple[list[Moved], float]:
+def between(
+    first: Estimate, second: Estimate, readings: Sequence[Reading], after: Reading
+) -> tuple[list[Moved], float]:
     """`after` covers the rest of the way. Also gives the metres that the velocity does not explain."""
-    start, span = first.setting.t, second.setting.t - first.setting.t
-    *moved, (end, _, _) = onwards(first, [*readings, after._replace(t=second.setting.t)])
+    start, span = first.t, second.t - first.t
+    *moved, (end, _, _) = onwards(first, [*readings, after._replace(t=second.t)])
     x, y, z = rotation.difference(second.motion[0], end[0])
-    same = first.setting.phase is second.setting.phase
+    same = first.frame.phase is second.frame.phase
     slip = np.subtract(second.motion[1], end[1]) * same
     (dvn, dve, dvd), step = (
         triple(slip),

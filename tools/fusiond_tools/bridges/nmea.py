@@ -5,7 +5,7 @@ from math import hypot, sqrt
 
 from msgspec.structs import replace
 
-from fusiond.filter.models.gnss.measurement import RANGE_ERROR_M
+from fusiond.filter.models.fixes import RANGE_ERROR_M
 from fusiond.messages import State, Valid
 from fusiond_drivers.samples import GnssFix
 from fusiond_tools.bridges.bridge import Bridge

@@ -7,7 +7,7 @@ import numpy as np
 
 from fusiond.config import Config
 from fusiond.filter import rotation
-from fusiond.filter.alignment.hand_eye import wahba, wahba_information
+from fusiond.filter.models.hand_eye import wahba, wahba_information
 from fusiond.filter.rotation import Array
 from fusiond_tools import attitudes
 from fusiond_tools.calibration.finding import CannotTell, Finding, rounded

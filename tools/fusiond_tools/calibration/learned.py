@@ -9,12 +9,11 @@ from msgspec.structs import replace
 
 from fusiond.config import Config
 from fusiond.filter import rotation
-from fusiond.filter.alignment.installation import NOTABLE
+from fusiond.filter.estimators.installation import NOTABLE
 from fusiond.filter.estimators.robust import Robust
-from fusiond.filter.integrity.fault_modes import FaultMode
-from fusiond.filter.integrity.navigator import Navigator
-from fusiond.filter.kernel.phase import North
-from fusiond.filter.kernel.state import Block
+from fusiond.filter.kernel.estimate import North
+from fusiond.filter.kernel.preintegration import Tick
+from fusiond.filter.models.gnss import Gnss
 from fusiond.loop import FilterLoop, Item
 from fusiond.messages import Health
 from fusiond_drivers.samples import PoseSample
@@ -36,15 +35,12 @@ PRECISION = {
 class _Surveyor(Robust):
     """Takes the lever arm as unknown, without waiting for evidence against it."""
 
-    def deliberate(self, hurried: bool) -> None:
-        super().deliberate(hurried)
-        if (
-            self.cores
-            and self.core.north is North.ALIGNED
-            and self.leader.gnss.precise
-            and not self.leader.scene.arm_free
-        ):
-            self.bank.record(Navigator.assume, FaultMode.ANTENNA, self.core.state.t)
+    def _update(self, tick: Tick) -> None:
+        super()._update(tick)
+        gnss = self.models.get("gnss")
+        if self.north is North.ALIGNED and isinstance(gnss, Gnss) and gnss.precise and not self.sigma("lever_arm"):
+            for index in range(len(self.stack)):
+                gnss.unmeasured_arm.befall(self.stack, index)
 
 
 class Pass:
@@ -69,31 +65,32 @@ class Pass:
         assert isinstance(robust, Robust)
         if not health.valid.attitude:
             return
-        core, installation = robust.core, robust.installation
+        installation = robust.installation
         if not self._best:
             self.upset = installation.upset
         self.slides |= installation.slides
-        if not robust.bank.settled or not health.valid.global_ or health.sensors["gnss"].reason:
+        if health.doubts or not health.valid.global_ or health.sensors["gnss"].reason:
             return
         latency = robust.gnss_latency()
         self._offer(
-            "gnss.latency", rounded(latency, 3), core.sigma(Block.GNSS_LATENCY), abs(latency - config.gnss.latency)
+            "gnss.latency", rounded(latency, 3), robust.sigma("gnss_latency"), abs(latency - config.gnss.latency)
         )
-        if (arm := installation.arm(robust.leader)) is not None:
+        if found := installation.arm():
+            arm, sigma = found
             self._offer(
                 "gnss.lever_arm",
                 rounded(arm + config.gnss.lever_arm, 3),
-                core.sigma(Block.LEVER_ARM),
+                sigma,
                 rotation.norm(arm),
             )
-        if (mounting := installation.mounting(robust.leader)) is not None:
+        if (mounting := installation.mounting()) is not None:
             angle = rotation.norm(rotation.to_rotvec(turn := rotation.from_matrix(mounting)))
             value = rotation.multiply(turn, rotation.normalised(config.imu.rotation))
-            sigma = hypot(core.sigma(Block.MOUNTING), installation.grade(robust.leader) / 3)
+            sigma = hypot(robust.sigma("mounting"), installation.grade() / 3)
             self._offer("imu.rotation", rounded(value, 5), sigma, angle)
-        if (scale := installation.wheel_scale(robust.leader)) and not health.sensors["wheel"].reason:
+        if (scale := installation.wheel_scale()) and not health.sensors["wheel"].reason:
             self._offer(
-                "wheel.scale", rounded(scale, 4), core.sigma(Block.WHEEL_SCALE), abs(scale / config.wheel.scale - 1)
+                "wheel.scale", rounded(scale, 4), robust.sigma("wheel_scale"), abs(scale / config.wheel.scale - 1)
             )
 
     @property

@@ -12,7 +12,7 @@ import yaml
 
 from fusiond.errors import InputError
 from fusiond.files import write_whole
-from fusiond.filter.models.magnetometer import EARTH_FIELD_RANGE
+from fusiond.filter.models.compass import EARTH_FIELD_RANGE
 from fusiond.filter.rotation import Array, Vector
 from fusiond.loop import EARLIEST_UTC, SLOWEST_IMU_HZ
 from fusiond.storage.folder import FACTS, TRIGGERS

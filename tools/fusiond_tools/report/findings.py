@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.filter.earth import STANDARD_GRAVITY
-from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
-from fusiond.filter.integrity.fault_modes import FaultMode
 from fusiond.filter.rotation import norm
+from fusiond.filter.status import CLEAR_SIGMAS
 from fusiond.loop import LONGEST_IMU_GAP_S, TOO_EARLY
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import Reference
@@ -40,7 +39,7 @@ NOTABLE_VIBRATION = 3.0  # m/s^2
 NOTABLE_DROP_SHARE = 0.02
 NOTABLE_STEP_M = 2.0
 LOGGERS_GAP_S = 6  # a logger that thins the fixes to one a second misses a few in a row
-MEASURED = [each.value for each in FaultMode if each not in (FaultMode.VISION, FaultMode.SIDE_SLIP, FaultMode.BEARING)]
+MEASURED = ("gnss", "wheel", "baro", "mag", "imu")  # these are judged by their own readings
 LISTED = 3  # of one kind; the rest are counted
 
 
@@ -192,15 +191,14 @@ class Reading:
                 20,
                 f"The magnetometer's field shifts by {judge.motor_field:.2f} gauss with the motors. Move it away from the power leads.",
             )
-        for fault, spans in run.left_out.items():
+        for name, spans in run.faults.items():
             if (
-                fault not in MEASURED
+                name not in MEASURED
             ):  # the others have no readings to set against the track, so the smoother's verdict stands
-                slides = fault == FaultMode.SIDE_SLIP.value
                 what = (
                     "The vehicle slid sideways {}."
-                    if slides
-                    else f"{fault[0].upper()}{fault[1:]} was wrong {{}}: it disagreed with the other sensors, and is left out."
+                    if name == "nonholonomic"
+                    else f"{_named(name)} was wrong {{}}: it disagreed with the other sensors, and is left out."
                 )
                 found = (
                     self._over(Rank.FAULT, start, end, what)
@@ -253,7 +251,7 @@ class Reading:
         if not (sound := run.sound):
             return
         latency = sound.latencies.get("gnss", config.gnss.latency)
-        if abs(latency - config.gnss.latency) > max(NOTABLE_LATENCY_S, LARGEST_SIGMAS * run.latency_sigma):
+        if abs(latency - config.gnss.latency) > max(NOTABLE_LATENCY_S, CLEAR_SIGMAS * run.latency_sigma):
             late = f"{latency:.2f} s late" if latency >= 0.01 else "on time"
             yield Finding(
                 Rank.SETTING,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.config import Config
-from fusiond.filter.integrity.bias_test import LARGEST_SIGMAS
 from fusiond.filter.rotation import Array
+from fusiond.filter.status import CLEAR_SIGMAS
 from fusiond_tools import attitudes
 from fusiond_tools.dataset import metres_between
 from fusiond_tools.report.signals import Signals
@@ -99,7 +99,7 @@ class Hindsight:
         stated = np.nan_to_num(fixes["sigma_h"], nan=UNSTATED_SIGMA_M)
         ours = self._at(t, best.sigma_position, 4)
         # The track's own sigma is mostly the fixes' usual error, which the two share.
-        bound = LEAST_FIX_M + LARGEST_SIGMAS * np.maximum(stated, np.minimum(ours[:, 0], np.nanmedian(ours[:, 0])))
+        bound = LEAST_FIX_M + CLEAR_SIGMAS * np.maximum(stated, np.minimum(ours[:, 0], np.nanmedian(ours[:, 0])))
         level = list(_spans("gnss", "its fixes were up to {:.0f} m off", t, np.hypot(north, east), bound))
         yield from level
         down[~np.isfinite(self._at(t, best.place, 5)[:, 0])] = np.nan
@@ -128,7 +128,7 @@ class Hindsight:
         velocity = self._at(t, self._best.velocity, 2)
         swing = np.linalg.norm(np.cross(self._at(t, self._best.rate, 2), self._config.wheel.lever_arm), axis=1)
         true, sigma = np.linalg.norm(velocity, axis=1), self._at(t, self._best.sigma_velocity, 2)[:, 0]
-        bound = LEAST_WHEEL_SPEED + LEAST_WHEEL_SHARE * true + LARGEST_SIGMAS * sigma + swing
+        bound = LEAST_WHEEL_SPEED + LEAST_WHEEL_SHARE * true + CLEAR_SIGMAS * sigma + swing
         yield from _spans("wheel", "its speed was up to {:.1f} m/s off", t, abs(read / self._wheel_scale) - true, bound)
 
     def _barometer(self) -> Iterator[Miss]:

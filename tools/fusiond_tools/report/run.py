@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from fusiond import smoothing
 from fusiond.config import Output
-from fusiond.filter.kernel.state import Block
+from fusiond.filter.models.event import Mode
 from fusiond.filter.rotation import Array
 from fusiond.filter.status import Status
 from fusiond.loop import LONGEST_IMU_GAP_S, FilterLoop, Item
@@ -55,7 +55,7 @@ class Run(Trace):
         super().__init__(self._tapped(source.items("replaying")), source.loop, PERIOD_S, self._watch)
         self.signals.finish()
         self.best: Track = self  # the one that the sensors are judged by
-        self.left_out: defaultdict[str, list[list[float]]] = defaultdict(list)  # when the smoother assumed each fault
+        self.faults: defaultdict[str, list[list[float]]] = defaultdict(list)  # when the winner had each at fault
         if self.last and (smooth or source.config.estimator == "robust"):
             self._smooth(smooth)
         self._states.flush()
@@ -72,9 +72,9 @@ class Run(Trace):
         )
         self.best.close()
 
-    def _note_faults(self, t: float, excluded: tuple[str, ...]) -> None:
-        for fault in excluded:
-            _extend(self.left_out[fault], t)
+    def _note_faults(self, t: float, modes: frozenset[Mode]) -> None:
+        for name in sorted({mode.subject for mode in modes if mode.subject}):
+            _extend(self.faults[name], t)
 
     def _tapped(self, items: Iterable[Item]) -> Iterator[Item]:
         heard_at = inf
@@ -108,7 +108,7 @@ class Run(Trace):
         self.last, t = health, health.t
         frames = self._source.inputs.gnss.frames if self._source.recording else 0
         talking, self.receiver_frames = frames > self.receiver_frames or not self._source.recording, frames
-        statuses, behind = loop.estimator.statuses(), health.latencies.get("horizon", 0.0)
+        statuses, behind = loop.estimator.statuses, health.latencies.get("horizon", 0.0)
         for name, history in self.histories.items():
             history.judge(t, behind, health.sensors[name], statuses.get(name), talking and name == "gnss")
         for name, status in statuses.items():
@@ -121,8 +121,7 @@ class Run(Trace):
             self.advice = {each.key: each.words for each in loop.estimator.advice()} or self.advice
             if health.valid.heading and not health.doubts:
                 self.sound = health
-                if Block.GNSS_LATENCY in loop.estimator.core.layout.slices:
-                    self.latency_sigma = loop.estimator.core.sigma(Block.GNSS_LATENCY)
+                self.latency_sigma = loop.estimator.sigma("gnss_latency")
 
     def _note_numbers(self, health: Health) -> None:
         numbers = {"vibration": health.vibration, "latency gnss": health.latencies.get("gnss")}

@@ -1,1 +1,0 @@
-"""Many whole filters in step, as arrays whose leading axis is the hypothesis."""

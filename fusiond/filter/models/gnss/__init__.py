@@ -1,1 +1,0 @@
-"""A GNSS receiver's fixes."""

@@ -1,1 +1,0 @@
-"""The sources that a user names in the configuration."""
