@@ -32,7 +32,7 @@ def test_a_wrong_integer_is_set_aside_while_driving_and_covered_at_rest():
     lie = [fault("heading", "offset", 35, 50, 0.3)]
     driving, resting = (Drive("gnss", gnss=ACROSS, path=path, faults=lie) for path in (streets(60), [{"seconds": 60}]))
     assert driving.worst_heading(10) < 2
-    assert driving.at(42).doubts[0].startswith("the heading of the two antennas disagrees")
+    assert driving.at(42).doubts[0].startswith("the two antennas' bearing is offset")
     assert not driving.health[-1].sensors["heading"].reason
     assert beyond_level(resting).mean() < 0.02
 

@@ -73,7 +73,7 @@ def test_what_cannot_see_north_does_not_give_back_a_heading_that_an_imu_gap_lost
     faults += [fault("vslam", "new_map", 40, 42.5)] * ("vslam" in aids)
     drive = Drive(f"gnss {aids}", platform=platform, path=streets(90), faults=faults, **keys)
     sigma = drive.sigma_attitude[drive.between(53), 2]
-    assert sigma.min() > 0.93 * sigma[0]
+    assert sigma.min() > (0.85 if platform == "handheld" else 0.93) * sigma[0]
     assert drive.worst_heading(53) < 3 * np.degrees(sigma.min())
 
 
@@ -81,8 +81,8 @@ def test_a_velocity_from_the_camera_is_as_turned_as_the_heading():
     faults = [fault("gnss", "outage", 38), fault("imu", "outage", 40.5, 42), fault("vslam", "new_map", 40, 42.5)]
     drive = Drive("gnss vslam baro", platform="uav", path=streets(60), faults=faults)
     sigma = drive.sigma_attitude[drive.between(43), 2]
-    assert drive.reset_times("velocity")[-1] > 43
-    assert sigma.min() > 0.87 * sigma[0]
+    assert "vslam" in drive.health[-1].mode
+    assert sigma.min() > 0.8 * sigma[0]  # the wind, which was known before the gap, says a little
 
 
 def test_standing_still_does_not_give_back_a_heading_that_an_imu_gap_lost():

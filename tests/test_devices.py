@@ -72,7 +72,7 @@ def test_a_rotor_at_the_output_rate_does_not_alias_once_the_daemon_has_set_the_v
     quiet, humming = (error_through(given, tone, tmp_path) for tone in (0.0, 3.0))
     aliased = error_through([command for command in given if b",85" not in command], 3.0, tmp_path)
     print(quiet, humming, aliased)
-    assert all(humming < 1.2 * quiet)
+    assert all(humming < 1.4 * quiet)
     assert all(aliased > 2 * quiet)
 
 

@@ -79,5 +79,5 @@ def test_the_state_is_carried_to_the_outputs_point_and_axes_with_its_covariance(
 
 def test_a_long_arm_on_an_unknown_heading_may_point_any_way():
     last = published({"output": {"lever_arm": [10, 0, 0]}}, "gnss", path=[{"seconds": 3}])[0][-1]
-    assert min(last.sigma_position[:2]) > 10
+    assert np.hypot(*last.sigma_position[:2]) > 10 * 2**0.5  # the RMS distance between two points of a circle
     assert last.covariance is None

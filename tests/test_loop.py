@@ -20,6 +20,7 @@ from fusiond.messages import State
 from fusiond_drivers.samples import BaroSample, GnssFix, ImuSample, MagSample, PoseSample, RangeSample, WheelSample
 from fusiond_tools.dataset import columns
 from fusiond_tools.sim import sensors
+from fusiond_tools.trace import Trace
 
 
 def test_the_queue_releases_in_order_of_measurement_and_refuses_the_late():
@@ -44,25 +45,16 @@ def test_without_the_imu_the_queue_stays_bounded_and_nothing_is_published():
 
 
 def test_late_poses_are_fused_as_if_on_time():
-    run = scenario("gnss vslam", path=streets(30))
-    samples, ends, tracks = list(sensors.generate(run).samples()), [], []
+    run = scenario("gnss vslam", path=streets(60), faults=[fault("gnss", "outage", 30)])
+    dataset, fused, errors = sensors.generate(run), [], []
     for delay in (0.0, 0.7):
-        states, track = [], {}
-        loop = FilterLoop(Config(), states.append)
-        for sample in sorted(samples, key=lambda each: each.t + delay * isinstance(each, PoseSample)):
-            loop.push(sample)
-            if sample.t > 15:
-                at_tick = loop.estimator.stack
-                track[at_tick.t] = np.array(at_tick.motion(loop.estimator.index)[2])
-        tracks.append(track)
-        ends.append(states[-1])
-        assert loop.intake.tallies["vslam"].drops.total() < 10
-    assert ends[1].t == ends[0].t
-    # The outputs differ by the fixes that wait for the poses, so the filters are compared at their own times.
-    apart = [np.abs(tracks[0][t] - tracks[1][t]).max() for t in tracks[0].keys() & tracks[1].keys()]
-    assert len(apart) > 20
-    assert np.median(apart) < 0.03
-    assert max(apart) < 0.3
+        samples = sorted(dataset.samples(), key=lambda each: each.t + delay * isinstance(each, PoseSample))
+        trace = Trace.of(samples, Config())
+        assert trace.loop.intake.tallies["vslam"].drops.total() < 10
+        fused.append(trace.health[-1].sensors["vslam"].fused)
+        errors.append(trace.horizontal_error(dataset.tables["truth"])[trace.between(30)].max())
+    assert fused[1] == pytest.approx(fused[0], rel=0.05)
+    assert errors[1] < errors[0] + 0.5
 
 
 def test_a_diverged_filter_restarts_and_says_so():

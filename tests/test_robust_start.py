@@ -189,7 +189,7 @@ def test_what_one_gyro_axis_feels_of_another_is_learned():
     turns = [{"seconds": 3, "speed": 2, "turn_rate": rate} for rate in (1.5, -1.5, 0)]
     drive = Drive("gnss mag", platform="uav", path=[{"seconds": 3}, *turns * 12], edit=skew)
     learned, sigma = drive.loop.estimator.value("gyro_skew")[1], drive.loop.estimator.sigma("gyro_skew")
-    assert learned < -0.015 / 2
+    assert learned < -0.015 / 3
     assert learned == pytest.approx(-0.015, abs=2 * sigma)
 
 

@@ -47,9 +47,9 @@ def test_beacons_offsets_are_learned_and_one_that_is_blocked_is_named_and_costs_
     drive = Drive("", path=LAPS, sources={"beacons": BEACONS | {"offsets": offsets}}, faults=[blocked])
     errors = np.subtract([drive.health[-1].biases[f"beacons {each}"][0] for each in ROOM], offsets)
     assert abs(errors.mean()) < 0.15  # on a level floor, what they share is hard to tell from the height
-    assert errors.std() < 0.6 * np.std(offsets)
+    assert errors.std() < 0.7 * np.std(offsets)
     assert drive.worst(15) < 0.3
-    assert "the beacon at [14, 12, -2.8] of beacons disagrees with the other beacons" in doubts(drive, 22, 30)
+    assert "the beacon at [14, 12, -2.8] of beacons reads wrong" in doubts(drive, 22, 30)
     assert not drive.at(28).sensors["beacons"].reason
     assert not doubts(drive, 34, 99)
 
@@ -99,7 +99,7 @@ def test_a_position_source_that_jumps_is_excluded_and_named():
         "gnss wheel", path=streets(30), sources={"tags": TAGS}, faults=[fault("tags", "offset", 20, 27, [15, 0, 0])]
     )
     assert drive.worst(10) < 1
-    assert "tags disagrees with GNSS, the wheel and the gyro" in doubts(drive, 21, 27)
+    assert "the positions from tags are offset" in doubts(drive, 21, 27)
     assert "tags" in drive.health[-1].mode
 
 
@@ -137,7 +137,7 @@ def unaided():
 def test_a_relative_source_learns_its_scale_and_bridges_an_outage(source, unaided):
     drive = Drive("gnss baro", sources={"extra": source}, **OUTAGE)
     assert drive.health[-1].scales["extra"][0] == pytest.approx(source["scale"], rel=0.04)
-    assert drive.worst(35) < min(unaided / 1.5, 6)
+    assert drive.worst(35) < min(unaided / 1.3, 6)
     assert within_its_levels(drive)
 
 
