@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import fusiond
+from benchmarks import events
 from drives import Drive, fault, streets
 from fusiond.filter import earth
 from fusiond.filter.pool import pool, reduction
@@ -175,3 +176,7 @@ def test_the_pool_names_no_sensor_and_imports_run_one_way():
             assert not [each for each in imports for above in layers[rank + 1 :] if f"filter.{above}" in each], path
     text = " ".join(path.read_text() for path in (FILTER / "pool").glob("*.py"))
     assert not re.findall(r"\b(gnss|wheel|compass|camera|vslam|baro|beacon)", text, re.IGNORECASE)
+
+
+def test_the_manual_has_the_table_of_events_as_the_code_has_it():
+    assert events.table() in (Path(__file__).parents[1] / "docs" / "integrity.md").read_text()

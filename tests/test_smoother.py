@@ -116,3 +116,10 @@ def test_an_imu_alone_gives_an_attitude_and_claims_no_more():
 def test_only_the_default_estimator_is_smoothed():
     with pytest.raises(fusiond.InputError, match="models of robust"):
         Run("", settings={"estimator": "mjls"}, path=[{"seconds": 2}])
+
+
+def test_a_fault_that_lasts_for_half_a_minute_is_out_from_its_start_and_so_are_false_first_fixes():
+    faults = [fault("gnss", "offset", 0, 3, [60, 40, 0]), fault("gnss", "offset", 30, 60, [20, 0, 0])]
+    run = Run("gnss wheel", path=streets(90), faults=faults)
+    assert run.error.max() < 4
+    assert (run.error < run.rows["protection_horizontal"])[(run.rows["valid_global"] == 1)].all()
