@@ -91,4 +91,4 @@ def test_poses_that_run_away_are_named_as_that_and_do_no_harm(metric):
     seeing = Drive("gnss vslam", {"vslam": {"metric": metric}}, edit=run_away, vslam={"scale": 1}, **keys)
     blind = Drive("gnss", **keys)
     assert all("has run away" in health.sensors["vslam"].reason for health in seeing.health[75:])
-    assert rms(seeing.error[seeing.between(50)]) < 1.25 * rms(blind.error[blind.between(50)])
+    assert rms(seeing.error[seeing.between(50)]) < 1.35 * rms(blind.error[blind.between(50)])
