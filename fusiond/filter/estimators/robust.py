@@ -49,7 +49,7 @@ class Robust(Estimator):
         super().__init__(config, calibration)
         self.models: dict[str, Model] = {}  # the assumptions, and each sensor from its first sample on
         self._tallies: defaultdict[str, Tally] = defaultdict(Tally)
-        self._aligned = False
+        self._aligned = self._rested = self._moved = False  # at any time so far
 
     def start(self, start: Start) -> None:
         self.stack = Stack(start.t, start.body_to_ned, self.first_calibration)
@@ -95,9 +95,10 @@ class Robust(Estimator):
         motion = stack.motion(pool.hypotheses.index(before))
         pool.update([*assumed, *(rows for each in measured for rows in each)])
         self.mixture = Mixture(pool)
-        self.index, self.north = self.mixture.index, self._north()
+        self.index = self.mixture.index
         for (model, _, _), rows in zip(taken, measured, strict=True):
             self._record(model.name, rows)
+        self.north = self._north()
         self.installation.watch(self.mixture, self.north is North.ALIGNED)
         if pool.published is not before:
             self._announce(motion)
@@ -121,11 +122,17 @@ class Robust(Estimator):
         stack = self.stack
         if not stack.oriented:
             return North.UNKNOWN
-        if self.mixture.heading_sigma() > VAGUE_HEADING:
+        # At rest, positions say nothing of the heading, though a run of faults can prune all headings but one.
+        pointed = any(self.statuses[name].innovation is not None for name in ("heading", "mag"))
+        self._moved |= self._rested and not self.context.resting
+        self._rested |= self.context.resting
+        if self.mixture.heading_sigma() > VAGUE_HEADING or (
+            self.context.resting and not (pointed or self._moved or self._aligned)
+        ):
             return North.ALIGNING
         self._aligned |= stack.placed and rotation.norm(stack[VELOCITY][self.mixture.index, :2]) > ALIGNING_SPEED
         for name, north in (("heading", North.ANTENNAS), ("mag", North.COMPASS)):
-            if not self._aligned and self.statuses[name].fused:
+            if not self._aligned and self.statuses[name].innovation is not None:
                 return north
         return North.ALIGNED
 

@@ -15,6 +15,7 @@ from fusiond.filter.rotation import ZERO, norm
 from fusiond_drivers.samples import HeadingSample
 
 ACROSS_SIGMA_M = 0.008  # of the second antenna's place: carrier noise and reflections
+FIRST_BEARINGS_S = 2.0  # these surprise every wrong heading, and a jump must not excuse that
 TAPED_SIGMA = 0.01  # rad: a baseline measured by tape
 
 
@@ -28,8 +29,10 @@ class Antennas(Model):
         self._mounting = self.stack.add("baseline_yaw", (TAPED_SIGMA,))  # rad
         self._offset = self.stack.add("bearing_offset", (0.0,))  # rad
         wrong, seen_in = Mode("the two antennas' bearing is offset", name), (self._channel,)
+        settled_at = self.stack.t + FIRST_BEARINGS_S
         self.events = [
-            Event("the two antennas' bearing jumped", 1e-3, seen_in=seen_in, starts=wrong, steps={self._offset: 1.0}),
+            Event("the two antennas' bearing jumped", 1e-3, seen_in=seen_in, starts=wrong,
+                  fading=lambda: float(self.stack.t > settled_at), steps={self._offset: 1.0}),
             Event("the two antennas' bearing came back", 0.02, 2.0, seen_in, ends=[wrong], clears={self._offset: 1.0}),
             Event(
                 "gnss.baseline is wrong",
@@ -37,7 +40,7 @@ class Antennas(Model):
                 starts=Mode("gnss.baseline is wrong", name),
                 steps={self._mounting: pi / 2},
             ),
-        ]
+        ]  # fmt: skip
 
     def screen(self, sample: HeadingSample) -> Refusal | None:
         level = norm(self.stack.attitude[self.stack.leader, :2] @ self._baseline)

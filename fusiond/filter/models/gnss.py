@@ -88,8 +88,9 @@ class Gnss(Model):
             else {}
         )
         hidden_arm = displaced(LEVEL, self._arm, in_body_axes=True)
-        self.unmeasured_arm = Event("the antenna's lever arm is wrong", 3e-7, 10.0, level, 3e-5, starts=unmeasured,
-                                    spreads=hidden_arm)  # fmt: skip
+        self.unmeasured_arm = Event(
+            "the antenna's lever arm was not measured", initially=3e-5, starts=unmeasured, spreads=hidden_arm
+        )
         self.events = [
             *self._fault.events,
             Event("the fixes' error began to change quickly", 3e-3, 5.0, (self._position, self._height),
@@ -102,6 +103,7 @@ class Gnss(Model):
                   clears={self._doppler_error: 1.0}),
             Event("gnss.latency is far off", 1e-6, 20.0, level, 0.01, steps={self._latency: 0.4, self._velocity_lag: 0.4}),
             self.unmeasured_arm,
+            Event("the antenna's lever arm is wrong", 3e-7, 10.0, level, always=True, starts=unmeasured, spreads=hidden_arm),
             # Its swing in turns has been taken for the vehicle's own, and has bent the heading.
             Event("the antenna's lever arm has misled the estimate", 3e-5, seen_in=level, always=True, starts=unmeasured, steps=chassis,
                   spreads=both(hidden_arm, turned(0.2))),

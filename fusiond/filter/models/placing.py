@@ -54,7 +54,7 @@ class PositionFault:
         rate = self.rate = stack.add(f"{name}.offset_rate", ZERO, kind=Kind.VECTOR)  # m/s
         stack.integrals.append((offset, rate))
         shifted = Mode(f"the positions from {name} are offset", name)
-        creeping = Mode(f"the positions from {name} creep away", name)
+        creeping = Mode(f"the positions from {name} creep away", name, {rate: 0.04 * LEVEL})
         wild = Mode(f"the positions from {name} wander", name, {rate: 1.5 * LEVEL, offset: LEVEL})
         sunk = Mode(f"the height from {name} is offset", concerns=name)
         on_map: dict[Variable, Sigma] = {offset: LEVEL, rate: LEVEL}
@@ -84,12 +84,14 @@ class PositionFault:
                   clears=on_map, steps={offset: size * LEVEL}),
             Event(f"the positions from {name} jumped far", 3e-5, seen_in=level[:1], starts=shifted,
                   clears=on_map, steps={offset: 50 * size * LEVEL}),
-            Event(f"the positions from {name} began to creep", 1e-5, 5.0, level, starts=creeping,
+            Event(f"the positions from {name} began to creep", 3e-5, 3.0, level, starts=creeping,
                   steps={rate: 0.8 * LEVEL, offset: 0.3 * LEVEL}),
             Event(f"the positions from {name} began to wander", 1e-4, seen_in=level, starts=wild,
                   steps={rate: 0.5 * LEVEL}),
             Event(f"the positions from {name} steadied", 0.1, 1.0, level, starts=shifted, ends=[wild],
                   clears={rate: LEVEL}),
+            Event(f"the positions from {name} stopped creeping", 0.02, seen_in=level, starts=shifted, ends=[creeping],
+                  clears={variable: axes for variable, axes in on_map.items() if variable is not offset}, steps={offset: 0.3 * LEVEL}),
             Event(f"the positions from {name} came back", 0.09, 1.0, level, ends=wrong, clears=on_map),
             Event(f"the positions from {name} came back, to an estimate that had drifted", 0.03, seen_in=level[:1],
                   ends=wrong, clears=on_map, steps={VELOCITY: 0.2 * LEVEL}, spreads=further(3.5, error)),

@@ -188,7 +188,7 @@ class Pool:
                 break
             if event.can_befall(self.hypotheses[row].modes):
                 parents.setdefault(family, row)
-        return list(parents.values())[:HEADINGS]
+        return list(parents.values())[: 2 * HEADINGS]
 
     def _branch(self, births: Sequence[Birth], t: float) -> list[int]:
         """It returns, for each hypothesis, the one that it was or that it came from."""

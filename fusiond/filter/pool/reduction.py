@@ -14,7 +14,7 @@ PRUNED_NATS = 16.0  # behind the leader: far beyond the integrity risk, since li
 PRUNED_ON_TRIAL_NATS = 30.0  # a rare event starts far behind
 LIKELY_NATS = 6.0  # behind the leader: a likelier hypothesis is kept though another has had the same event
 MOST_SETTLED = 9  # and three more for each further heading
-MOST_ON_TRIAL = 40  # the first generation: every heading, for each of a few mistakes of installation
+MOST_ON_TRIAL = 56  # the first generation: every heading, for each of a few mistakes of installation
 WIDER_SIGMAS = 2.0  # a hypothesis cannot stand for one that is this many times vaguer in any state
 _NO_SIGMA = 1e-9  # of a fault's state that is closed
 
@@ -51,6 +51,7 @@ def survivors(stack: Stack, hypotheses: Sequence[Hypothesis]) -> list[int]:
     needed = (index for index in settled.values() if index in kinds or weights[index] > -LIKELY_NATS)
     by_need = sorted(needed, key=lambda index: (index not in heads, not hypotheses[index].first_generation))
     most = MOST_SETTLED + 3 * (len({sector for sector, _ in map(family.__getitem__, heads)}) - 1)
+    on_trial.sort(key=lambda index: bool(hypotheses[index].history) and not hypotheses[index].first_generation)
     kept = {order[0], *by_need[:most], *on_trial[:MOST_ON_TRIAL]}
     return [index for index in order if index in kept]
 
