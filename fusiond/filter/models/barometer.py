@@ -46,6 +46,7 @@ class Barometer(Model):
         seen_in = (self._channel,)
         self.events = [
             Event("a draught reached the barometer", 3e-4, 5.0, seen_in, starts=draughty, steps={self._draught: 2.0}),
+            Event("the air round the barometer changed", 5e-4, 4.0, seen_in, steps={self._bias: 1.5}),  # as at take-off
             Event("the barometer stepped", 1e-4, seen_in=seen_in, steps={self._bias: 30.0}),
             Event("the barometer began to drift", 3e-5, 5.0, seen_in, starts=drifting, steps={leak: 0.5}),
             Event("the barometer's port is blocked", 1e-4, 5.0, seen_in, starts=blocked, steps={self._deafness: 1.0}),

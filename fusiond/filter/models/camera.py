@@ -102,7 +102,7 @@ class Camera(Model):
             Event(f"the scale of {name} changed", 1e-3, 3.0, seen_in[:2], steps={self._anchor: 1.0, self._scale: 0.5}),
             Event(f"the scale of {name} was wrong", 1e-3, 5.0, (Quantity.POSITION,), spreads=stretched(self._scale, 0.3)),
             Event(f"the map of {name} bent", 1e-3, 5.0, seen_in, steps={self._bend: 20 * BEND_SIGMAS}),
-            Event(f"the map of {name} began to drift", 3e-4, 5.0, moving, starts=drifting, steps={self._slip: 0.5}),
+            Event(f"the map of {name} began to drift", 1e-4, 5.0, moving, starts=drifting, steps={self._slip: 0.5}),
             Event(f"the map of {name} began to run away", 3e-4, 3.0, moving, starts=running, steps={self._slip: 0.5}),
             Event(f"the map of {name} went wild", 3e-4, seen_in=seen_in, starts=lost,
                   steps={self._slip: 3.0, self._anchor: 1.0, self._map: 0.02}),
