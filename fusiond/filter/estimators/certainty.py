@@ -128,7 +128,7 @@ def _certainty(
     weight = 1 + sum(each.odds for each in others)
     north, east, down, vn, ve, vd, roll, pitch, yaw = (sqrt(total / weight) for total in squares)
     level = max(roll, pitch) < VALID_TILT
-    oriented = level and own.north in SOURCES and heading < limits.heading
+    oriented = level and own.north not in (North.UNKNOWN, North.ALIGNING) and heading < limits.heading
     source = SOURCES.get(own.north)
     if own.frame.phase is Phase.ATTITUDE:
         parked = (north, east, down) if own.frame.parked_sigma else None

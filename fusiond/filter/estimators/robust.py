@@ -11,7 +11,7 @@ from fusiond.filter import rotation
 from fusiond.filter.estimators.base import BLOCK_S, Estimator, Start
 from fusiond.filter.estimators.installation import Installation
 from fusiond.filter.estimators.markov import Tally
-from fusiond.filter.kernel.estimate import North, Notice
+from fusiond.filter.kernel.estimate import UNSETTLED, North, Notice
 from fusiond.filter.kernel.prediction import Instant
 from fusiond.filter.kernel.preintegration import Moment, Tick
 from fusiond.filter.kernel.stack import LEARNED_SHARE, VELOCITY, Stack
@@ -126,10 +126,10 @@ class Robust(Estimator):
         pointed = any(self.statuses[name].innovation is not None for name in ("heading", "mag"))
         self._moved |= self._rested and not self.context.resting
         self._rested |= self.context.resting
-        if self.mixture.heading_sigma() > VAGUE_HEADING or (
-            self.context.resting and not (pointed or self._moved or self._aligned)
-        ):
+        if self.context.resting and not (pointed or self._moved or self._aligned):
             return North.ALIGNING
+        if self.mixture.heading_sigma() > VAGUE_HEADING:
+            return North.VAGUE if pointed else North.ALIGNING
         self._aligned |= stack.placed and rotation.norm(stack[VELOCITY][self.mixture.index, :2]) > ALIGNING_SPEED
         for name, north in (("heading", North.ANTENNAS), ("mag", North.COMPASS)):
             if not self._aligned and self.statuses[name].innovation is not None:
@@ -188,7 +188,7 @@ class Robust(Estimator):
             for each in recent
             if each in self.models["imu"].events and not each.ends and not each.starts
         )
-        if self.north is North.ALIGNING and rotation.norm(self.stack[VELOCITY][self.index]) > ALIGNING_SPEED:
+        if self.north in UNSETTLED and rotation.norm(self.stack[VELOCITY][self.index]) > ALIGNING_SPEED:
             doubts.append("several headings fit; a turn or a change of speed will tell them apart")
         return doubts
 
@@ -212,7 +212,7 @@ class Robust(Estimator):
 
     def calibration(self) -> dict[str, list[float]]:
         learned = super().calibration()
-        if self.running and not self.doubts() and self.north is not North.ALIGNING:
+        if self.running and not self.doubts() and self.north not in UNSETTLED:
             stack = self.stack
             for variable in filter(None, map(stack.variables.get, CALIBRATED)):
                 if np.any(

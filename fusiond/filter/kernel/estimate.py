@@ -28,7 +28,11 @@ class North(Enum):
     COMPASS = auto()  # it rests on the magnetometer alone
     ANTENNAS = auto()  # or on the line between two antennas
     ALIGNING = auto()  # it is one of several that motion has yet to tell apart
+    VAGUE = auto()  # a compass or two antennas bear on it, but only weakly
     ALIGNED = auto()  # by motion under a sensor of position
+
+
+UNSETTLED = (North.ALIGNING, North.VAGUE)
 
 
 class Frame(NamedTuple):

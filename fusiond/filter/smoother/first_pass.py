@@ -12,7 +12,7 @@ from fusiond.config import Config
 from fusiond.filter.estimators.base import Start
 from fusiond.filter.estimators.robust import Robust
 from fusiond.filter.kernel import batch
-from fusiond.filter.kernel.estimate import North
+from fusiond.filter.kernel.estimate import UNSETTLED, North
 from fusiond.filter.kernel.preintegration import Tick
 from fusiond.filter.kernel.stack import LINEAR_TURN, POSITION, VELOCITY
 from fusiond.filter.models.placing import UNPLACED_SIGMA
@@ -72,7 +72,7 @@ class FirstPass(Robust):
         self._corrected += batch.tilt_and_heading(self.stack.attitude[self.index] @ predicted.T).item(2)
         self._down += predicted[2] * tick.felt.dt
         self._removed += float(predicted[2] @ tick.reference[:3]) * tick.felt.dt
-        self._known_at = inf if self.north in (North.UNKNOWN, North.ALIGNING) else min(self._known_at, t)
+        self._known_at = inf if self.north in (North.UNKNOWN, *UNSETTLED) else min(self._known_at, t)
         self._aligned_at = min(self._aligned_at, t) if self.north is North.ALIGNED else inf
         seed.t, seed.turn = t, self._corrected + float(self._down @ self.value("gyro_bias")) - self._removed
         seed.turn_sigma = min(max(self.mixture.heading_sigma(), LINEAR_TURN / 2), pi / HEADINGS)
